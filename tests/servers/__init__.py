@@ -1,0 +1,1 @@
+"""Real servers for the tests, each with its own config in a temporary folder."""
