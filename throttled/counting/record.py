@@ -1,0 +1,51 @@
+"""The record: all that is counted for one key of one throttle, as bytes. Every store keeps these.
+
+Little-endian, without padding:
+
+    float64  when the record can be forgotten
+    float32  usage: the highest level / limit when it was written
+    uint8    n
+    n times  uint32 slot id
+    n times  two float64: a bucket's level and stamp, or a key's rate and burst multipliers
+
+A slot id is the CRC-32 of the slot's name, such as "clock:60000:0". Since records name their slots,
+counts follow their buckets through a reload that adds, removes or reorders them.
+"""
+
+import struct
+import zlib
+from collections.abc import Sequence
+
+_HEAD = struct.Struct("<df")
+_SIGNATURE_AT = _HEAD.size
+head = _HEAD.unpack_from
+GONE = _HEAD.pack(0, 0) + b"\0"
+
+
+def is_whole(record: bytes) -> bool:
+    return len(record) >= len(GONE) and len(record) == len(GONE) + 20 * record[_SIGNATURE_AT]
+
+
+class Layout:
+    """Packs and unpacks the records of one list of slots."""
+
+    __slots__ = ("_blank", "_unpack", "pack", "signature", "slots")
+
+    def __init__(self, names: Sequence[str]) -> None:
+        count = len(names)
+        self.slots = [zlib.crc32(name.encode()) for name in names]
+        self.signature = struct.pack(f"<B{count}I", count, *self.slots)
+        self.pack = struct.Struct(f"<df{len(self.signature)}s{2 * count}d").pack
+        self._unpack = struct.Struct(f"<{_HEAD.size + len(self.signature)}x{2 * count}d").unpack
+        self._blank = (0.0,) * (2 * count)
+
+    def values(self, record: bytes | None) -> list[float]:
+        """Two numbers for each slot, and zeros where the record has no such slot."""
+        if record is None:
+            return [*self._blank]
+        if record.startswith(self.signature, _SIGNATURE_AT):
+            return [*self._unpack(record)]
+        count = record[_SIGNATURE_AT]
+        stored = struct.unpack_from(f"<{count}I{2 * count}d", record, len(GONE))
+        pairs = {stored[n]: stored[count + 2 * n : count + 2 * n + 2] for n in range(count)}
+        return [value for slot in self.slots for value in pairs.get(slot, (0.0, 0.0))]

@@ -1,0 +1,93 @@
+"""Postfix's policy delegation protocol: requests in, replies out. No I/O.
+
+Replies are built only here, each from a fixed action, so that no rule and no client's text can yield
+OK (which can open a relay), an empty action or a second line.
+"""
+
+import re
+from collections.abc import Collection
+
+from throttled.sources.connection import BadRequestError, Connection
+from throttled.text import printable, reply_text
+
+MAX_REQUEST_BYTES = 32 * 1024
+MAX_ATTRIBUTES = 256
+DUNNO = b"action=DUNNO\n\n"
+_ACTIONS = re.compile(r"REJECT|HOLD|PREPEND X-Throttle:|(?!421|521)[45]\d\d [45]\.\d+\.\d+")
+_MAX_TEMPLATES = 8
+
+
+def format_reply(action: str, text: str) -> bytes:
+    if not _ACTIONS.fullmatch(action):
+        raise ValueError(f"{action!r} is not an action that throttled may send")
+    return f"action={action} {reply_text(text) or 'Rate limit exceeded'}\n\n".encode("ascii")
+
+
+class AttributeReader:
+    """Reads requests into dicts that hold at least the `wanted` attributes (None: all of them).
+
+    A Postfix sends the same attributes in the same order every time. A pattern made from its first
+    request checks and reads the later ones several times faster than splitting them.
+    """
+
+    def __init__(self, wanted: Collection[str] | None) -> None:
+        self._wanted = None if wanted is None else {"request", *wanted}
+        self._templates: list[re.Pattern[str]] = []
+
+    def read(self, request: bytes) -> dict[str, str]:
+        """`request` includes its closing blank line."""
+        text = request.decode("utf-8", "backslashreplace")
+        for template in self._templates:
+            if match := template.fullmatch(text):
+                return match.groupdict()
+        lines = text.replace("\r\n", "\n").split("\n")[:-2]
+        if len(lines) > MAX_ATTRIBUTES:
+            raise BadRequestError(f"a request has more than {MAX_ATTRIBUTES} attributes")
+        attributes = {}
+        for line in lines:
+            name, equals, value = line.partition("=")
+            if not equals:
+                raise BadRequestError(f'the line "{printable(line[:60])}" is not name=value')
+            attributes[name] = value
+        if len(self._templates) < _MAX_TEMPLATES and len(attributes) == len(lines):
+            self._learn(attributes, text)
+        return attributes
+
+    def _learn(self, names: Collection[str], text: str) -> None:
+        if all(name.isascii() and name.isidentifier() for name in names):
+            template = re.compile("".join(map(self._line_pattern, names)) + "\n")
+            if template.fullmatch(text):
+                self._templates.append(template)
+
+    def _line_pattern(self, name: str) -> str:
+        wanted = self._wanted is None or name in self._wanted
+        return f"{name}=(?P<{name}>.*+)\n" if wanted else f"{name}=.*+\n"
+
+
+class PolicyConnection(Connection):
+    """Holds the request in hand as `raw` and `attributes`."""
+
+    def __init__(self, reader: AttributeReader) -> None:
+        self.reader = reader
+        self.raw = b""
+        self.attributes: dict[str, str] = {}
+
+    def take_request(self) -> bool:
+        inbox = self.inbox
+        end = inbox.find(b"\n\n") + 2
+        if end == 1 or b"\r" in inbox:
+            # Someone may be trying the daemon by hand, with a program that sends CRLF.
+            blank_line = re.search(rb"\n\r?\n", inbox)
+            end = blank_line.end() if blank_line else 0
+        if (end or len(inbox)) > MAX_REQUEST_BYTES:
+            raise BadRequestError(f"a request is over the limit of {MAX_REQUEST_BYTES} bytes")
+        if not end:
+            return False
+        self.raw, self.inbox = inbox[:end], inbox[end:]
+        self.attributes = self.reader.read(self.raw)
+        if self.attributes.get("request", "smtpd_access_policy") != "smtpd_access_policy":
+            raise BadRequestError("the request is not request=smtpd_access_policy")
+        return True
+
+    def fail_open(self) -> bytes:
+        return DUNNO

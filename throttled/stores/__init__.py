@@ -1,0 +1,1 @@
+"""Where counts are kept. Stores know nothing of mail."""

@@ -1,0 +1,167 @@
+"""The SQLite file: its schema, and blocking reads and writes for a worker thread.
+
+Counters are a log of pages, each a msgpack map of throttle name to key to record, in which the
+newest record of a key wins. Appending a page costs the same for a million keys as for ten, whereas a
+row for each key would rewrite most of a large table every second.
+"""
+
+import contextlib
+import fcntl
+import os
+import sqlite3
+import time
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from throttled.stores.base import Note, StoreError
+
+SCHEMA_VERSION = 1
+FILE_NAME = "throttled.sqlite3"
+_APPLICATION_ID = int.from_bytes(b"thrt")
+_SCHEMA = f"""
+    PRAGMA auto_vacuum = INCREMENTAL;
+    BEGIN;
+    CREATE TABLE counter_pages (id INTEGER PRIMARY KEY, crc32 INTEGER NOT NULL, page BLOB NOT NULL);
+    CREATE TABLE notes (name TEXT PRIMARY KEY, text TEXT NOT NULL, expires_at REAL);
+    CREATE TABLE history (name TEXT PRIMARY KEY, blob BLOB NOT NULL);
+    PRAGMA application_id = {_APPLICATION_ID};
+    PRAGMA user_version = {SCHEMA_VERSION};
+    COMMIT;
+"""
+# Deleting is spread over many writes, so that none holds up the saving of new counts.
+_PAGES_DELETED_AT_ONCE = 16
+
+
+class NewerSchemaError(StoreError):
+    pass
+
+
+class CorruptFileError(Exception):
+    pass
+
+
+@dataclass
+class Update:
+    pages: list[bytes] = field(default_factory=list)
+    notes: dict[str, Note | None] = field(default_factory=dict)
+    history: dict[str, bytes | None] = field(default_factory=dict)
+    obsolete_through: int = 0
+    durable: bool = False  # survive a power cut too, at the price of an fsync
+
+
+@contextlib.contextmanager
+def _corruption_apart() -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.DatabaseError as error:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+            raise CorruptFileError(str(error)) from error
+        raise
+
+
+class SqliteFile:
+    """Methods raise CorruptFileError, sqlite3.Error or OSError. One thread at a time may call."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / FILE_NAME
+        self.first_page = 1
+        self.last_page = 0
+        self._resources = contextlib.ExitStack()
+        self._connection: sqlite3.Connection
+
+    @_corruption_apart()
+    def open(self) -> None:
+        self.close()
+        self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._lock_folder()
+        if not self.path.exists():
+            self.path.touch(mode=0o600)
+        database = sqlite3.connect(self.path, timeout=1, check_same_thread=False)
+        self._connection = self._resources.enter_context(contextlib.closing(database))
+        version = self._number("PRAGMA user_version")
+        if version > SCHEMA_VERSION:
+            raise NewerSchemaError(
+                f"{self.path} has schema version {version}, from a newer release; this release "
+                f"reads version {SCHEMA_VERSION}. Upgrade throttled, or move the file away"
+            )
+        if not self._number("SELECT count(*) FROM sqlite_master"):
+            database.executescript(_SCHEMA)
+        if self._number("PRAGMA application_id") != _APPLICATION_ID:
+            raise CorruptFileError("it is not a throttled database")
+        if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise CorruptFileError(verdict)
+        self.first_page = self._number("SELECT ifnull(min(id), 1) FROM counter_pages")
+        self.last_page = self._number("SELECT ifnull(max(id), 0) FROM counter_pages")
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def set_aside(self) -> Path:
+        """Rename the file and its journal, under a name that nothing has yet."""
+        stem = f"{self.path}.corrupt-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}"
+        while os.path.lexists(stem):
+            stem += "_"
+        # Renamed before closing, since closing would merge the journal into the file.
+        for suffix in ("", "-wal", "-shm"):
+            with contextlib.suppress(FileNotFoundError):
+                os.rename(f"{self.path}{suffix}", stem + suffix)
+        self.close()
+        return Path(stem)
+
+    @_corruption_apart()
+    def read_pages(self, below: int) -> list[tuple[int, bytes]]:
+        """A few of the newest pages with an id under `below`, newest first."""
+        query = "SELECT id, crc32, page FROM counter_pages WHERE id < ? ORDER BY id DESC LIMIT 16"
+        rows = self._connection.execute(query, (below,)).fetchall()
+        for number, checksum, page in rows:
+            if not isinstance(page, bytes) or zlib.crc32(page) != checksum:
+                raise CorruptFileError(f"counter page {number} fails its checksum")
+        return [(number, page) for number, _, page in rows]
+
+    @_corruption_apart()
+    def read_notes_and_history(self) -> tuple[dict[str, Note], dict[str, bytes]]:
+        notes = self._connection.execute("SELECT name, text, expires_at FROM notes").fetchall()
+        history = self._connection.execute("SELECT name, blob FROM history").fetchall()
+        return {name: Note(text, until) for name, text, until in notes}, dict(history)
+
+    @_corruption_apart()
+    def write(self, update: Update) -> None:
+        database = self._connection
+        database.execute("PRAGMA journal_mode = WAL")
+        database.execute("PRAGMA journal_size_limit = 8000000")
+        database.execute("PRAGMA secure_delete = FAST")
+        database.execute(f"PRAGMA synchronous = {'FULL' if update.durable else 'NORMAL'}")
+        keep_from = min(update.obsolete_through + 1, self.first_page + _PAGES_DELETED_AT_ONCE)
+        with database:
+            for number, page in enumerate(update.pages, self.last_page + 1):
+                row = (number, zlib.crc32(page), page)
+                database.execute("INSERT INTO counter_pages VALUES (?, ?, ?)", row)
+            database.execute("DELETE FROM counter_pages WHERE id < ?", (keep_from,))
+            for name, note in update.notes.items():
+                database.execute("DELETE FROM notes WHERE name = ?", (name,))
+                if note is not None:
+                    database.execute("INSERT INTO notes VALUES (?, ?, ?)", (name, *note))
+            for name, blob in update.history.items():
+                database.execute("DELETE FROM history WHERE name = ?", (name,))
+                if blob is not None:
+                    database.execute("INSERT INTO history VALUES (?, ?)", (name, blob))
+            # Touches the file even in an empty update, which then shows whether it is writable.
+            database.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
+        self.last_page += len(update.pages)
+        self.first_page = max(self.first_page, keep_from)
+        if self._number("PRAGMA freelist_count") > 0.75 * self._number("PRAGMA page_count"):
+            database.executescript("PRAGMA incremental_vacuum(2000)")
+
+    def _number(self, query: str) -> int:
+        return int(self._connection.execute(query).fetchone()[0])
+
+    def _lock_folder(self) -> None:
+        folder = os.open(self.path.parent, os.O_RDONLY)
+        self._resources.callback(os.close, folder)
+        try:
+            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise OSError("another daemon uses this state_dir") from None
