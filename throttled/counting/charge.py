@@ -109,7 +109,9 @@ class Charge(Generic[AnyMeter]):
         self.weigh(record, now)
         values, layout = self.values, self.meter.layout
         for _, place, dynamic in self.meter.dynamic:
-            values[place : place + 2] = dynamic.after_verdict(*values[place : place + 2], spam=spam)
+            values[place : place + 2] = dynamic.after_verdict(
+                values[place], values[place + 1], spam
+            )
         return self.weigh(layout.pack(now + 1, 0, layout.signature, *values), now)
 
     def readings(self) -> list[Reading]:

@@ -14,16 +14,12 @@ counts follow their buckets through a reload that adds, removes or reorders them
 
 import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 _HEAD = struct.Struct("<df")
 _SIGNATURE_AT = _HEAD.size
-head = _HEAD.unpack_from
+head: Callable[[bytes], tuple[float, ...]] = _HEAD.unpack_from  # (expires, usage)
 GONE = _HEAD.pack(0, 0) + b"\0"
-
-
-def is_whole(record: bytes) -> bool:
-    return len(record) >= len(GONE) and len(record) == len(GONE) + 20 * record[_SIGNATURE_AT]
 
 
 class Layout:

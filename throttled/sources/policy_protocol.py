@@ -1,7 +1,7 @@
 """Postfix's policy delegation protocol: requests in, replies out. No I/O.
 
-Replies are built only here, each from a fixed action, so that no rule and no client's text can yield
-OK (which can open a relay), an empty action or a second line.
+Replies are built only here, each from a fixed action, so that no rule and no client's text can
+yield OK (which can open a relay), an empty action or a second line.
 """
 
 import re

@@ -1,8 +1,8 @@
 """Counters in memory.
 
-Each throttle's records are spread over many small dicts, so that no resize, sweep or listing touches
-more than a few thousand keys at once. Keys and records are str and bytes, which the garbage collector
-never has to visit.
+Each throttle's records are spread over many small dicts, so that no resize, sweep or listing
+touches more than a few thousand keys at once. Keys and records are str and bytes, which the garbage
+collector never has to visit.
 """
 
 import logging

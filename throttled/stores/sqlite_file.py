@@ -1,8 +1,8 @@
 """The SQLite file: its schema, and blocking reads and writes for a worker thread.
 
 Counters are a log of pages, each a msgpack map of throttle name to key to record, in which the
-newest record of a key wins. Appending a page costs the same for a million keys as for ten, whereas a
-row for each key would rewrite most of a large table every second.
+newest record of a key wins. Appending a page costs the same for a million keys as for ten, whereas
+a row for each key would rewrite most of a large table every second.
 """
 
 import contextlib

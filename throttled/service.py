@@ -1,0 +1,76 @@
+"""Living as a service: systemd's notifications and sockets, stop signals and descriptor limits."""
+
+import contextlib
+import os
+import resource
+import signal
+import socket
+import time
+from collections.abc import Awaitable, Callable, Iterator
+
+import trio
+
+_FIRST_INHERITED_DESCRIPTOR = 3
+
+
+def notify(*states: str) -> None:
+    """Tell systemd, if it started us."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+            sock.setblocking(False)
+            target = "\0" + address[1:] if address.startswith("@") else address
+            sock.sendto("\n".join(states).encode(), target)
+
+
+def inherited_sockets() -> list[tuple[str, socket.socket]]:
+    """The listening sockets that systemd passed, with their names. The caller owns them."""
+    if os.environ.get("LISTEN_PID") != str(os.getpid()):
+        return []
+    names = os.environ.get("LISTEN_FDNAMES", "").split(":")
+    sockets = []
+    for number in range(int(os.environ.get("LISTEN_FDS", "0"))):
+        sock = socket.socket(fileno=_FIRST_INHERITED_DESCRIPTOR + number)
+        sock.setblocking(False)
+        sock.set_inheritable(False)
+        sockets.append((names[number] if number < len(names) else "", sock))
+    return sockets
+
+
+def raise_descriptor_limit() -> None:
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+
+@contextlib.contextmanager
+def reloading() -> Iterator[None]:
+    notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+    try:
+        yield
+    finally:
+        notify("READY=1")
+
+
+async def serve_until_stopped(
+    start: Callable[[trio.Nursery], Awaitable[None]], on_hangup: Callable[[], Awaitable[object]]
+) -> None:
+    """Call `start`, report readiness, and cancel the tasks that it started at SIGTERM or SIGINT."""
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+        async with trio.open_nursery() as nursery:
+            await start(nursery)
+            nursery.start_soon(_feed_watchdog)
+            notify("READY=1")
+            async for number in signals:
+                if number != signal.SIGHUP:
+                    break
+                nursery.start_soon(on_hangup)
+            notify("STOPPING=1")
+            nursery.cancel_scope.cancel()
+
+
+async def _feed_watchdog() -> None:
+    microseconds = int(os.environ.get("WATCHDOG_USEC", "0"))
+    own = str(os.getpid())
+    while microseconds and os.environ.get("WATCHDOG_PID", own) == own:
+        notify("WATCHDOG=1")
+        await trio.sleep(microseconds / 3e6)
