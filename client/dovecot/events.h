@@ -1,0 +1,18 @@
+/* Throttles any named event at the moment that Dovecot sends it. */
+#ifndef THROTTLE_EVENTS_H
+#define THROTTLE_EVENTS_H
+
+struct service_events {
+	/* Dovecot's event for a finished command, which the service reports in its own way. */
+	const char *command_event;
+	/* Each may be NULL. */
+	void (*command_finished)(struct event *event);
+	void (*event_freed)(struct event *event);
+};
+
+void events_start(const struct service_events *service);
+void events_stop(void);
+/* Follows a change of the rules. Cheap enough to call for every command. */
+void events_refresh(void);
+
+#endif

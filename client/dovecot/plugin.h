@@ -1,0 +1,29 @@
+#ifndef THROTTLE_PLUGIN_H
+#define THROTTLE_PLUGIN_H
+
+#define DOVECOT_2_4 (DOVECOT_VERSION_MAJOR > 2 || DOVECOT_VERSION_MINOR >= 4)
+#if !DOVECOT_2_4 && (DOVECOT_VERSION_MINOR < 3 || DOVECOT_VERSION_MICRO < 19)
+#error "The throttle plugin needs Dovecot 2.3.19 or later"
+#endif
+
+/* Everything else is hidden, since Dovecot's modules share one namespace. */
+#define EXPORTED __attribute__((visibility("default")))
+
+struct mail_user;
+struct service_events;
+
+/* Connects for a new client, with the user's settings. Returns FALSE if this process must not
+   throttle. Otherwise the client is the only one, so the services keep its state in statics. */
+bool plugin_begin_session(struct mail_user *user, const struct service_events *events);
+bool plugin_is_enabled_for(struct mail_user *user);
+
+/* Each pair does nothing outside its own service. The services' symbols are weak, so that the
+   plugin loads in every Dovecot program. */
+void throttle_imap_init(void);
+void throttle_imap_deinit(void);
+void throttle_pop3_init(void);
+void throttle_pop3_deinit(void);
+void throttle_lmtp_init(void);
+void throttle_lmtp_deinit(void);
+
+#endif

@@ -1,0 +1,175 @@
+#include "rules.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <strings.h>
+
+struct evaluation {
+	field_lookup_t *lookup;
+	const void *context;
+	/* Met something that only the daemon can judge, so the event has to be reported. */
+	bool unsure;
+};
+
+static bool is_text_array(const struct node *array)
+{
+	if (!node_is(array, NODE_ARRAY))
+		return false;
+	for (const struct node *member = array->first; member != NULL; member = member->next) {
+		if (member->type != NODE_TEXT)
+			return false;
+	}
+	return true;
+}
+
+struct rules *rules_create(struct node *message)
+{
+	const struct node *watches = node_get(node_at(message, 2), "watches");
+
+	if (!node_is(watches, NODE_ARRAY))
+		return NULL;
+	struct rules *rules = calloc(1, sizeof(*rules) + watches->number * sizeof(struct watch));
+	if (rules == NULL)
+		return NULL;
+
+	for (const struct node *watch = watches->first; watch != NULL; watch = watch->next) {
+		const struct node *event = node_get(watch, "event");
+		const struct node *fields = node_get(watch, "fields");
+
+		if (!node_is(event, NODE_TEXT) || !is_text_array(fields)) {
+			free(rules);
+			return NULL;
+		}
+		rules->watches[rules->count++] =
+			(struct watch){ event->text, fields->first, node_get(watch, "when") };
+	}
+	rules->message = message;
+	return rules;
+}
+
+void rules_free(struct rules *rules)
+{
+	if (rules != NULL)
+		msgpack_free(rules->message);
+	free(rules);
+}
+
+bool watch_names(const struct watch *watch, const char *name)
+{
+	const char *pattern = watch->event, *after_star = NULL, *resume = NULL;
+
+	if (strcmp(pattern, name) == 0)
+		return true;
+	/* Only the latest star is ever retried, so the time is not exponential. */
+	while (*name != '\0') {
+		if (*pattern == '*') {
+			after_star = ++pattern;
+			resume = name;
+		} else if (*pattern == *name) {
+			pattern++;
+			name++;
+		} else if (after_star != NULL) {
+			pattern = after_star;
+			name = ++resume;
+		} else {
+			return false;
+		}
+	}
+	return pattern[strspn(pattern, "*")] == '\0';
+}
+
+static bool text_is_like(const char *text, const struct node *part)
+{
+	if (*text == '\0')
+		return false;
+	if (part->next == NULL)
+		return strcasecmp(text, part->text) == 0;
+
+	size_t length = strlen(part->text);
+	if (strncasecmp(text, part->text, length) != 0)
+		return false;
+	text += length;
+	for (part = part->next; part->next != NULL; part = part->next) {
+		length = strlen(part->text);
+		for (; strncasecmp(text, part->text, length) != 0; text++) {
+			if (*text == '\0')
+				return false;
+		}
+		text += length;
+	}
+	length = strlen(part->text);
+	size_t left = strlen(text);
+	return left >= length && strcasecmp(text + left - length, part->text) == 0;
+}
+
+static bool field_is_like(struct evaluation *evaluation, const char *name,
+			  const struct node *parts)
+{
+	struct value value = evaluation->lookup(evaluation->context, name);
+	char digits[sizeof("-9223372036854775808")];
+
+	switch (value.type) {
+	case VALUE_MISSING:
+		break;
+	case VALUE_TEXT:
+		return text_is_like(value.text, parts);
+	case VALUE_INTEGER:
+		snprintf(digits, sizeof(digits), "%" PRId64, value.integer);
+		return text_is_like(digits, parts);
+	case VALUE_LIST:
+		for (const char *const *member = value.list; *member != NULL; member++) {
+			if (text_is_like(*member, parts))
+				return true;
+		}
+		break;
+	case VALUE_FLOAT:
+		evaluation->unsure = true;
+		break;
+	}
+	return false;
+}
+
+static bool holds(struct evaluation *evaluation, const struct node *condition)
+{
+	if (node_is(condition, NODE_TRUE))
+		return true;
+
+	const struct node *head = node_at(condition, 0);
+	const char *operator = head == NULL ? "" : head->text;
+	const struct node *operand = head == NULL ? NULL : head->next;
+
+	if (strcmp(operator, "like") == 0 && node_is(operand, NODE_TEXT) &&
+	    is_text_array(operand->next) && operand->next->first != NULL)
+		return field_is_like(evaluation, operand->text, operand->next->first);
+	if (strcmp(operator, "or") == 0) {
+		while (operand != NULL && !holds(evaluation, operand))
+			operand = operand->next;
+		return operand != NULL;
+	}
+	if (strcmp(operator, "and") == 0) {
+		while (operand != NULL && holds(evaluation, operand))
+			operand = operand->next;
+		return operand == NULL;
+	}
+	if (strcmp(operator, "not") == 0)
+		return !holds(evaluation, operand);
+	evaluation->unsure = true;
+	return false;
+}
+
+bool rules_want(const struct rules *rules, const char *event_name, field_lookup_t *lookup,
+		const void *context)
+{
+	struct evaluation evaluation = { lookup, context, false };
+
+	for (size_t i = 0; i < rules->count; i++) {
+		const struct watch *watch = &rules->watches[i];
+
+		if (watch_names(watch, event_name) &&
+		    (holds(&evaluation, watch->when) || evaluation.unsure))
+			return true;
+	}
+	return false;
+}

@@ -1,0 +1,1 @@
+"""The Dovecot plugin, in real Dovecot 2.3 and 2.4."""

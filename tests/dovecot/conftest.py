@@ -1,0 +1,55 @@
+import contextlib
+import re
+
+import pytest
+
+from tests.dovecot.scripted_daemon import ScriptedDaemon
+from tests.servers.dovecot import DAEMON_SETTINGS, VERSIONS, Dovecot, require_dovecot
+
+
+@pytest.fixture(params=VERSIONS)
+def version(request):
+    require_dovecot(request.param)
+    return request.param
+
+
+@pytest.fixture
+def start_dovecot(folder, version):
+    """Starts Dovecot, and afterwards fails the test if one of its processes crashed."""
+    started = []
+
+    def start(socket, config=""):
+        started.append(Dovecot(folder / "dovecot", socket, version=version, config=config))
+        return started[-1].start()
+
+    yield start
+    for dovecot in started:
+        dovecot.stop()
+        print(dovecot.log)
+        assert not re.search(r"Panic|Fatal|killed with signal|leak", dovecot.log)
+
+
+@pytest.fixture
+def start_both(start_daemon, start_dovecot):
+    """Starts the real daemon with the given throttles, and Dovecot."""
+
+    def start(throttles, config=""):
+        daemon = start_daemon(DAEMON_SETTINGS + throttles)
+        return daemon, start_dovecot(daemon.socket, config)
+
+    return start
+
+
+@pytest.fixture
+def scripted(folder):
+    with contextlib.closing(ScriptedDaemon(folder / "scripted")) as daemon:
+        yield daemon
+
+
+@pytest.fixture
+def connect(start_dovecot):
+    """Opens clients, and closes them before Dovecot stops."""
+    with contextlib.ExitStack() as clients:
+        yield lambda kind, *arguments, **options: clients.enter_context(
+            contextlib.closing(kind(*arguments, **options))
+        )

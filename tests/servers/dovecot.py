@@ -1,0 +1,288 @@
+"""A private Dovecot with IMAP, POP3 and LMTP on loopback, and the throttle plugin.
+
+    with Dovecot(folder / "dovecot", daemon.socket) as dovecot:
+        ...
+
+Every user exists, with the password `PASSWORD`. Workers run as an unprivileged user whose only way
+to the daemon is `SOCKET_GROUP`: start the daemon's config with `DAEMON_SETTINGS`.
+"""
+
+import atexit
+import contextlib
+import functools
+import os
+import re
+import shutil
+import subprocess
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+from tests.servers.daemon import BIN
+from tests.servers.process import (
+    REPOSITORY,
+    accepts,
+    free_port,
+    require,
+    require_root,
+    shared_folder,
+    stop,
+    wait_until,
+)
+
+VERSIONS = ["2.3", "2.4"]
+PASSWORD = "secret"
+MAIL_UID = 5000
+# It stands in for the group `throttled`, and has the same id in every Debian.
+SOCKET_GROUP = "mail"
+DAEMON_SETTINGS = f'socket_group = "{SOCKET_GROUP}"\n'
+
+CHROOT = Path(os.environ.get("THROTTLED_DOVECOT_CHROOT", "/var/cache/throttled-ci/dovecot-2.4"))
+MODULES = Path("/usr/lib/dovecot/modules")
+
+# The mounts end with the command's own namespace, and the cached chroot stays as it was.
+ENTER_CHROOT = """
+root=$1 modules=$2 checkout=$3 packages=$4; shift 4
+for shared in /dev /proc /tmp; do mount --rbind $shared "$root$shared"; done
+mount --bind "$modules" "$root/usr/lib/dovecot/modules"
+mount --bind -o ro "$checkout" "$root/mnt"
+mount --bind -o ro "$packages" "$root/srv"
+export PATH=/usr/sbin:/usr/bin PYTHONPATH=/mnt:/mnt/client:/srv TMPDIR=/tmp LC_ALL=C.UTF-8
+exec chroot "$root" "$@"
+"""
+
+COMMON_CONFIG = """
+base_dir = {self.base_dir}
+state_dir = {self.folder}/state
+log_path = {self.log_path}
+protocols = imap pop3 lmtp
+listen = 127.0.0.1
+hostname = mail.example.org
+postmaster_address = postmaster@example.org
+auth_mechanisms = plain login
+mail_uid = {MAIL_UID}
+mail_gid = {MAIL_UID}
+mail_home = {self.folder}/mail/%{{user}}
+mail_fsync = never
+mail_max_userip_connections = 100
+namespace inbox {{
+  inbox = yes
+}}
+service imap-login {{
+  inet_listener imap {{
+    port = {self.imap_port}
+  }}
+  inet_listener imaps {{
+    port = {self.imaps_port}
+  }}
+}}
+service pop3-login {{
+  inet_listener pop3 {{
+    port = {self.pop3_port}
+  }}
+  inet_listener pop3s {{
+    port = {self.pop3s_port}
+  }}
+}}
+service lmtp {{
+  inet_listener lmtp {{
+    port = {self.lmtp_port}
+  }}
+}}
+service auth {{
+  unix_listener {self.auth_socket} {{
+    mode = 0666
+  }}
+}}
+"""
+
+VERSION_CONFIG = {
+    "2.3": """
+mail_plugin_dir = {modules}
+mail_location = maildir:~/Maildir
+disable_plaintext_auth = no
+ssl_cert = <{certificate}
+ssl_key = <{certificate}
+passdb {{
+  driver = static
+  args = password={PASSWORD}
+}}
+userdb {{
+  driver = static
+}}
+""",
+    "2.4": """
+dovecot_config_version = 2.4.0
+dovecot_storage_version = 2.4.0
+mail_driver = maildir
+mail_path = ~/Maildir
+auth_allow_cleartext = yes
+ssl_server_cert_file = {certificate}
+ssl_server_key_file = {certificate}
+passdb static {{
+  password = {PASSWORD}
+}}
+userdb static {{
+}}
+""",
+}
+
+
+def require_dovecot(version):
+    require_root("Dovecot switches users")
+    require("openssl", "openssl")
+    if version == "2.4":
+        if not (CHROOT / ".complete").exists():
+            pytest.skip(f"Dovecot 2.4 is missing (.ci/dovecot-2.4-chroot builds {CHROOT})")
+        return
+    dovecot = require("dovecot", "dovecot-core")
+    require("gcc", "gcc")
+    for path, package in {
+        "/usr/lib/dovecot/imap": "dovecot-imapd",
+        "/usr/lib/dovecot/lmtp": "dovecot-lmtpd",
+        "/usr/lib/dovecot/pop3": "dovecot-pop3d",
+        "/usr/include/dovecot/config.h": "dovecot-dev",
+    }.items():
+        if not Path(path).exists():
+            pytest.skip(f"{path} is missing (Debian package {package})")
+    if not subprocess.check_output([dovecot, "--version"], text=True).startswith("2.3."):
+        pytest.skip("Dovecot 2.3 is missing (Debian 12 has it)")
+
+
+def in_chroot(modules, *command):
+    """The command line that runs a program beside Dovecot 2.4, with `modules` as its modules."""
+    places = [CHROOT, modules, REPOSITORY, sysconfig.get_path("purelib")]
+    return ["unshare", "--mount", "sh", "-ec", ENTER_CHROOT, "sh", *places, *command]
+
+
+@functools.cache
+def lasting_folder():
+    cleanup = contextlib.ExitStack()
+    atexit.register(cleanup.close)
+    return cleanup.enter_context(shared_folder())
+
+
+@functools.cache
+def modules_with_plugin(version):
+    """A copy of Dovecot's module folder, into which `throttlectl` has built the plugin."""
+    modules = lasting_folder() / f"modules-{version}"
+    if version == "2.4":
+        shutil.copytree(CHROOT / MODULES.relative_to("/"), modules, dirs_exist_ok=True)
+        throttlectl = ["python3", "-B", "-c", "from throttled.ctl.cli import main; main()"]
+        command = in_chroot(modules, *throttlectl, "dovecot-plugin")
+    else:
+        shutil.copytree(MODULES, modules, dirs_exist_ok=True)
+        command = [BIN / "throttlectl", "dovecot-plugin", "--output", modules]
+    environment = {**os.environ, "CFLAGS": "-Werror " + os.environ.get("CFLAGS", "")}
+    result = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return modules
+
+
+@functools.cache
+def certificate():
+    """A self-signed certificate for 127.0.0.1, with its key."""
+    path = lasting_folder() / "dovecot.pem"
+    request = "req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -subj /CN=dovecot"
+    names = ["-addext", "subjectAltName=IP:127.0.0.1"]
+    command = ["openssl", *request.split(), *names, "-keyout", path, "-out", path]
+    subprocess.run(command, check=True, capture_output=True)
+    return path
+
+
+def snippet(version, socket):
+    """The shipped snippet, pointed at a test's daemon."""
+    text = (REPOSITORY / f"conf/dovecot/throttle-{version}.conf").read_text()
+    text = re.sub(r"(?<= )throttled\b", SOCKET_GROUP, text)
+    return text.replace("/run/throttled/throttle", str(socket))
+
+
+class Dovecot:
+    """`socket` is the daemon's worker socket; with None the plugin is built but not enabled.
+
+    `config` is added to dovecot.conf. `auth_socket` is where a SASL client such as Postfix finds
+    the auth service; its folder must exist.
+    """
+
+    def __init__(self, folder, socket=None, *, version="2.3", config="", auth_socket=None):
+        require_dovecot(version)
+        self.folder = folder
+        self.version = version
+        self.config_path = folder / "dovecot.conf"
+        self.log_path = folder / "dovecot.log"
+        self.base_dir = folder / "run"
+        self.auth_socket = auth_socket or self.base_dir / "sasl"
+        self.lmtp_socket = self.base_dir / "lmtp"
+        self.module_dir = modules_with_plugin(version)
+        self.process = None
+
+        ports = set()
+        while len(ports) < 5:
+            ports.add(free_port())
+        self.imap_port, self.imaps_port, self.pop3_port, self.pop3s_port, self.lmtp_port = ports
+        for needed in (folder, self.base_dir, folder / "mail"):
+            needed.mkdir(exist_ok=True)
+            needed.chmod(0o755)
+        os.chown(folder / "mail", MAIL_UID, MAIL_UID)
+        self.log_path.touch()
+        base = (VERSION_CONFIG[version] + COMMON_CONFIG).format(
+            self=self,
+            modules=self.module_dir,
+            certificate=certificate(),
+            PASSWORD=PASSWORD,
+            MAIL_UID=MAIL_UID,
+        )
+        self.config_path.write_text(base + (snippet(version, socket) if socket else "") + config)
+
+    def command(self, program, *arguments):
+        """The command line for one of Dovecot's programs, with this config."""
+        tail = ["-c", self.config_path, *map(str, arguments)]
+        if self.version == "2.4":
+            return in_chroot(self.module_dir, program, *tail)
+        return [require(program, "dovecot-core"), *tail]
+
+    @staticmethod
+    def environment():
+        # Otherwise Dovecot asks DNS for the name of the machine.
+        return {**os.environ, "DOVECOT_HOSTDOMAIN": "mail.example.org"}
+
+    def start(self):
+        with self.log_path.open("a") as log:
+            self.process = subprocess.Popen(
+                self.command("dovecot", "-F"), stdout=log, stderr=log, env=self.environment()
+            )
+        wait_until(lambda: "starting up" in self.log or self.process.poll() is not None, "Dovecot")
+        assert accepts(self.imap_port), self.log
+        return self
+
+    def stop(self):
+        return stop(self.process) if self.process else None
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        self.stop()
+
+    @property
+    def log(self):
+        return self.log_path.read_text(errors="replace")
+
+    def run(self, program, *arguments, **options):
+        """Run `doveadm` or `doveconf`, which must succeed."""
+        result = subprocess.run(
+            self.command(program, *arguments),
+            env=self.environment(),
+            capture_output=True,
+            text=True,
+            timeout=120,
+            **options,
+        )
+        assert result.returncode == 0, result.stderr
+        return result
+
+    def messages(self, user):
+        """The messages in a user's inbox as stored, oldest first."""
+        files = self.folder.glob(f"mail/{user}/Maildir/[cn][ue][rw]/*")
+        return [path.read_bytes() for path in sorted(files, key=lambda path: path.stat().st_mtime)]
