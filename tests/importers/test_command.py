@@ -1,0 +1,98 @@
+"""`throttlectl import`, as an admin runs it."""
+
+import tomllib
+
+import pytest
+from click.testing import CliRunner
+
+from tests.importers.outcome import SAMPLES
+from tests.servers.daemon import throttlectl
+from throttled.ctl.import_config import import_config
+from throttled.importers.source import MAX_BYTES
+
+PROGRAMS = {"dovecot": "dovecot.conf", "rspamd": "ratelimit.conf"}
+
+
+def run(program, path):
+    return CliRunner().invoke(import_config, [program, str(path)], catch_exceptions=False)
+
+
+def test_the_output_passes_the_check_alone_and_included(tmp_path):
+    for program, sample in PROGRAMS.items():
+        result = throttlectl("import", program, "-", input=(SAMPLES / sample).read_text())
+        assert result.returncode == 0, result.stderr
+        (tmp_path / f"{program}.toml").write_text(result.stdout)
+    assert "stdin:19: subjects is NOT imported" in result.stderr
+    assert result.stderr.endswith("Throttles imported: 4. Commented out: 1.\n")
+    alone = result.stdout.replace("# [postfix]\n# listen", "[postfix]\nlisten")
+    assert tomllib.loads(alone)["postfix"]["listen"]
+    (tmp_path / "alone.toml").write_text(alone)
+    (tmp_path / "main.toml").write_text(
+        'include = ["dovecot.toml", "rspamd.toml"]\n[postfix]\nlisten = ["unix:policy"]\n'
+        '[exempt]\nusers = ["ann"]\nnetworks = ["10.0.0.0/8"]\n'
+    )
+    for name in "dovecot", "rspamd", "alone", "main":
+        check = throttlectl("-c", tmp_path / f"{name}.toml", "check")
+        assert check.returncode == 0, check.stderr
+
+
+@pytest.mark.parametrize("program", PROGRAMS)
+@pytest.mark.parametrize(
+    ("encoding", "newline"),
+    [
+        ("utf-8-sig", "\n"),
+        ("utf-8", "\r\n"),
+        ("utf-8", "\r"),
+        ("utf-16", " \r\n"),
+        ("utf-16-be", "\n"),
+    ],
+)
+def test_files_as_people_save_them(tmp_path, program, encoding, newline):
+    sample = SAMPLES / PROGRAMS[program]
+    saved = tmp_path / sample.name
+    saved.write_bytes(sample.read_text().strip().replace("\n", newline).encode(encoding))
+    result = run(program, saved)
+    assert (result.exit_code, result.stdout) == (0, run(program, sample).stdout)
+
+
+@pytest.mark.parametrize("program", PROGRAMS)
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (None, "No such file"),
+        (b"", "nothing to import"),
+        (b"# Z\xfcrich", "line 1 is not UTF-8"),
+        (b"#" * (MAX_BYTES + 1), "larger than the limit of 1,048,576 bytes"),
+        (b"\x1b[2J", "x.conf:1: expected"),
+    ],
+    ids=["missing", "empty", "latin-1", "large", "escape"],
+)
+def test_a_refusal_names_its_cause_and_prints_no_toml(tmp_path, program, content, message):
+    if content is not None:
+        (tmp_path / "x.conf").write_bytes(content)
+    result = run(program, tmp_path / "x.conf")
+    assert (result.exit_code, result.stdout) == (1, "")
+    assert message in result.stderr
+    assert "\x1b" not in result.stderr
+
+
+def test_a_file_that_only_includes_others_says_so(tmp_path):
+    (tmp_path / "x.conf").write_text('ratelimit {\n.include "$LOCAL_CONFDIR/local.d/x.conf"\n}')
+    assert "rspamadm configdump ratelimit" in run("rspamd", tmp_path / "x.conf").stderr
+
+
+def test_dovecots_includes_are_relative_to_the_file_that_has_them(tmp_path):
+    (tmp_path / "conf.d").mkdir()
+    (tmp_path / "dovecot.conf").write_text("!include conf.d/*.conf\n!include_try local.conf\n")
+    (tmp_path / "conf.d/10.conf").write_text("!include limits.ext\n")
+    (tmp_path / "conf.d/20.conf").write_text("throttle lmtp_global {\nlong_bucket_expire = 2h\n}")
+    (tmp_path / "conf.d/limits.ext").write_bytes((SAMPLES / "dovecot.conf").read_bytes())
+    throttles = tomllib.loads(run("dovecot", tmp_path / "dovecot.conf").stdout)["throttle"]
+    assert list(throttles) == ["imap_append_user", "lmtp_global"]
+    assert throttles["lmtp_global"]["long_bucket_expire"] == "2h"
+
+
+def test_included_files_share_the_size_limit(tmp_path):
+    (tmp_path / "dovecot.conf").write_text("!include big\n!include big\n")
+    (tmp_path / "big").write_text("#" * (MAX_BYTES // 2))
+    assert "together are over 1,048,576 bytes" in run("dovecot", tmp_path / "dovecot.conf").stderr

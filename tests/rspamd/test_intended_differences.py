@@ -1,0 +1,71 @@
+"""Each row of "Where the verdicts differ" in docs/from-rspamd.md: Rspamd's, then throttled's."""
+
+from dataclasses import replace
+
+from tests.rspamd.conftest import ask_as_postfix
+from tests.servers.rspamd import Message
+
+PASS, DEFER = "pass", "defer"
+ANN = Message(user="ann")
+ONE_EACH = 'rates { user = "1 / 1d"; }'
+
+
+def test_a_message_larger_than_the_burst_never_passes(start_pair):
+    pair = start_pair(ONE_EACH)
+    large = replace(ANN, to=("a@example.net", "b@example.net"))
+    assert pair.play(large, ANN) == ([PASS, DEFER], [DEFER, PASS])
+    assert "always deferred" in pair.notes
+
+
+def test_an_exempt_recipient_does_not_exempt_the_others(start_pair):
+    pair = start_pair(ONE_EACH)
+    copied = replace(ANN, to=("bob@example.net", "postmaster@example.net"))
+    assert pair.play(copied, copied) == ([PASS, PASS], [PASS, DEFER])
+
+
+def test_case_detail_and_bounces_in_keys(start_pair):
+    pair = start_pair('rates { user = "1 / 1d"; to_ip_from = "2 / 1d"; }')
+    shouted = Message(user="ANN", to=("cy@example.net",))
+    assert pair.play(ANN, shouted) == ([PASS, PASS], [PASS, DEFER])
+    details = [Message(to=(f"dee+{number}@example.net",)) for number in range(3)]
+    assert pair.play(*details) == ([PASS, PASS, PASS], [PASS, PASS, DEFER])
+    bounces = [Message(sender="")] * 3
+    assert pair.play(*bounces) == ([PASS, PASS, DEFER], [PASS, PASS, PASS])
+
+
+def test_a_buckets_symbol_only_tags(start_pair):
+    pair = start_pair('rates { user { bucket { burst = 1; rate = "1 / 1d"; symbol = RL_X; } } }')
+    assert pair.play(ANN, ANN) == ([PASS, DEFER], [PASS, "RL_X"])
+    assert "RL_X only tags" in pair.notes
+
+
+def test_every_bucket_of_a_selector_counts(start_pair):
+    pair = start_pair('rates { two { selector = "user"; bucket = ["1 / 1d", "5 / 1d"]; } }')
+    assert pair.play(ANN, ANN) == ([PASS, PASS], [PASS, DEFER])
+
+
+def test_limits_are_dynamic_only_when_asked(start_pair):
+    pair = start_pair('ham_factor_burst = 2; rates { user = "1 / 1d"; }')
+    assert pair.play(replace(ANN, subject="ham"), ANN) == ([PASS, PASS], [PASS, DEFER])
+    assert "dynamic_rate_limit is off" in pair.notes
+
+
+def test_forms_that_rspamd_ignores_or_misreads_are_enforced_as_written(start_pair):
+    pair = start_pair("""
+        limit = "user:1:0.00001";
+        rates {
+          direct { selector = 'helo.in("a.example")'; rate = "1 / 1d"; }
+          spaced { selector = 'helo.in("b.example")'; bucket { burst = 1; rate = "1k / 999 d"; } }
+        }""")
+    for message in ANN, Message(helo="a.example"):
+        assert pair.play(message, message) == ([PASS, PASS], [PASS, DEFER])
+    assert f"1 msgs burst, {1000 / 999:.8f}" in pair.rspamd.log
+    assert 'Rspamd reads "1k / 999s"' in pair.notes
+    assert pair.notes.count("enforced as written") == 3
+
+
+def test_the_default_refusal_names_the_limit(start_pair):
+    pair = start_pair(ONE_EACH)
+    pair.agree(ANN)
+    assert pair.rspamd.scan(ANN)["messages"]["smtp_message"] == 'Ratelimit "user" exceeded'
+    assert "Rate limit of 1 per 1d exceeded (user)" in ask_as_postfix(pair.daemon, ANN)
