@@ -74,7 +74,7 @@ class Charge(Generic[AnyMeter]):
         self.cost = cost
         self.can_refuse = can_refuse
 
-    def weigh(self, record: bytes | None, now: float) -> bytes:
+    def weigh(self, record: bytes | None, now: float, least_usage: float = 0.0) -> bytes:
         """Take the readings from the key's record, and return the record with the cost added."""
         meter = self.meter
         layout = meter.layout
@@ -82,7 +82,7 @@ class Charge(Generic[AnyMeter]):
         self.values = values = layout.values(record)
         self.buckets = meter.buckets
         expires = self._apply_multipliers(record) if meter.dynamic else 0.0
-        usage = 0.0
+        usage = least_usage
         cost = self.cost
         place = 0
         for bucket in self.buckets:
@@ -102,7 +102,8 @@ class Charge(Generic[AnyMeter]):
 
     def uncharged(self, record: bytes | None) -> bytes:
         """The record to keep when the event is refused: brought up to date, without the cost."""
-        return Charge(self.meter, self.key, 0).weigh(record, self.at)
+        # A key that is being refused must look full to max_keys, whatever room it has left.
+        return Charge(self.meter, self.key, 0).weigh(record, self.at, float(self.usage > 1))
 
     def after_verdict(self, record: bytes | None, now: float, spam: bool) -> bytes:
         """Return the record with its multipliers moved by one ham or spam verdict."""

@@ -3,7 +3,8 @@
 Little-endian, without padding:
 
     float64  when the record can be forgotten
-    float32  usage: the highest level / limit when it was written
+    float32  usage: the highest level / limit when it was written; at least 1 if an event
+             did not fit then
     uint8    n
     n times  uint32 slot id
     n times  two float64: a bucket's level and stamp, or a key's rate and burst multipliers

@@ -55,28 +55,37 @@ class MemoryStore(Store):
 
     async def charge(self, bills: Sequence[Bill]) -> None:
         now = self._clock()
-        tables = self._tables
         for bill in bills:
-            refused = False
-            writes = []
-            for charge in bill:
-                key = charge.key
-                shard = tables[charge.meter.name][hash(key) % SHARDS]
-                old = shard.get(key)
-                writes.append((charge, shard, old, charge.weigh(old, now)))
-                if charge.usage > 1 and charge.refuses():
-                    refused = True
-            for charge, shard, old, new in writes:
-                if refused and not charge.meter.count_refused:
-                    if old is None:
-                        continue
-                    new = charge.uncharged(old)
-                self._write(charge.meter.name, shard, charge.key, new)
+            self.settle(bill, False, now)
+
+    def settle(self, bill: Bill, refused: bool, now: float) -> None:
+        """Charge one bill, or this host's part of one that may already be refused elsewhere."""
+        tables = self._tables
+        writes = []
+        for charge in bill:
+            key = charge.key
+            shard = tables[charge.meter.name][hash(key) % SHARDS]
+            old = shard.get(key)
+            writes.append((charge, shard, old, charge.weigh(old, now)))
+            if charge.usage > 1 and charge.refuses():
+                refused = True
+        for charge, shard, old, new in writes:
+            if refused and not charge.meter.count_refused:
+                if old is None:
+                    continue
+                new = charge.uncharged(old)
+            self._write(charge.meter.name, shard, charge.key, new)
+
+    def now(self) -> float:
+        return self._clock()
+
+    def record(self, meter: Meter, key: str) -> bytes | None:
+        return self._shard(meter.name, key).get(key)
 
     async def peek(self, bill: Bill) -> None:
         now = self._clock()
         for charge in bill:
-            charge.weigh(self._shard(charge.meter.name, charge.key).get(charge.key), now)
+            charge.weigh(self.record(charge.meter, charge.key), now)
 
     async def feedback(self, bill: Bill, spam: bool) -> None:
         now = self._clock()
@@ -138,9 +147,11 @@ class MemoryStore(Store):
         return self._tables[name][hash(key) % SHARDS]
 
     def _shards(self) -> Iterator[tuple[str, Shard]]:
-        for name, shards in list(self._tables.items()):
-            for shard in shards:
-                yield name, shard
+        # Throttles take turns, so that a flood in one is in every sample taken for eviction.
+        tables = list(self._tables.items())
+        for index in range(SHARDS):
+            for name, shards in tables:
+                yield name, shards[index]
 
     def _write(self, name: str, shard: Shard, key: str, record: bytes) -> None:
         if key not in shard:
@@ -173,11 +184,16 @@ class MemoryStore(Store):
         now = self._clock()
         if 0 <= now - self._no_room_at < 1:
             return False
+        before = self._keys
+        sample = self._eviction_sample()
+        # Room is made for many keys at once, and what has just expired counts towards it.
+        wanted = len(sample) // 4 + 1 - (before - self._keys)
+        if wanted <= 0:
+            return True
         if not self._keys_dropped:
             log.error("max_keys (%d) is reached: the least used keys are forgotten", self.max_keys)
-        sample = self._eviction_sample()
         spare = sorted((entry for entry in sample if entry[0] < 1), key=itemgetter(0))
-        for _, name, shard, key in spare[: len(sample) // 4 + 1]:
+        for _, name, shard, key in spare[:wanted]:
             self._remove(name, shard, key)
             self._keys_dropped += 1
         if not spare and self._keys >= self.max_keys:

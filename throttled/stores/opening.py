@@ -5,7 +5,7 @@ from pathlib import Path
 
 from throttled.stores.base import Store
 from throttled.stores.memory import MemoryStore
-from throttled.stores.redis_url import parse_url
+from throttled.stores.redis.url import parse_url
 from throttled.stores.settings import StoreSettings
 from throttled.stores.sqlite import SqliteStore
 

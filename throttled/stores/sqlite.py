@@ -19,7 +19,13 @@ import trio
 from throttled.counting.charge import Meter
 from throttled.stores.base import Clock, Note, StoreError, StoreStatus
 from throttled.stores.memory import DEFAULT_MAX_KEYS, MemoryStore, Shard
-from throttled.stores.sqlite_file import CorruptFileError, NewerSchemaError, SqliteFile, Update
+from throttled.stores.sqlite_file import (
+    CorruptFileError,
+    NewerSchemaError,
+    SqliteFile,
+    Stamp,
+    Update,
+)
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +46,8 @@ class SqliteStore(MemoryStore):
         self, folder: Path, clock: Clock = time.time, max_keys: int = DEFAULT_MAX_KEYS
     ) -> None:
         super().__init__(clock, max_keys)
+        # Only for notes that are, or once were, shared through Redis.
+        self.stamps: dict[str, Stamp] = {}
         self._file = SqliteFile(folder)
         self._saving = trio.Lock()
         self._open = False
@@ -73,12 +81,28 @@ class SqliteStore(MemoryStore):
     async def reset(self, meter: Meter, key: str) -> bool:
         found = await super().reset(meter, key)
         if found:
-            await self._save_now()
+            await self.save_now()
         return found
 
     async def put_note(self, name: str, note: Note | None) -> None:
-        await super().put_note(name, note)
-        await self._save_now()
+        self.mirror_note(name, note, self.new_stamp(name) if name in self.stamps else None)
+        await self.save_now()
+
+    def new_stamp(self, name: str) -> Stamp:
+        """A stamp that beats the note's last one, even if that came from a faster clock."""
+        last = self.stamps.get(name)
+        return Stamp(max(self._clock(), last.at + 1e-3 if last else 0), shared=False)
+
+    def mirror_note(self, name: str, note: Note | None, stamp: Stamp | None) -> None:
+        """Set a note and its stamp, to be saved together with the next counts."""
+        self._next.stamps[name] = stamp
+        if stamp is None:
+            self.stamps.pop(name, None)
+        else:
+            self.stamps[name] = stamp
+        self._next.notes[name] = note
+        if note != self.notes.get(name):
+            self._set_note(name, note)
 
     def put_history(self, name: str, blob: bytes | None) -> None:
         self._next.history[name] = blob
@@ -99,7 +123,7 @@ class SqliteStore(MemoryStore):
         super()._set_note(name, note)
         self._next.notes[name] = note
 
-    async def _save_now(self) -> None:
+    async def save_now(self) -> None:
         await self._save(durable=True)
         if self._error:
             raise StoreError(self._error)
@@ -136,12 +160,15 @@ class SqliteStore(MemoryStore):
         rewritten = self._take_pages(update)
         obsolete = rewritten.replaces_through if rewritten else self._obsolete_through
         update.obsolete_through = obsolete
+        # The old pages may hold keys whose removal was among the writes that failed.
+        update.delete_at_once = self._counts_missing
         work = update.pages or update.notes or update.history or obsolete >= self._file.first_page
         try:
             if work or reopening:
                 await trio.to_thread.run_sync(self._file.write, update)
         except Exception:
             self._next.notes = update.notes | self._next.notes
+            self._next.stamps = update.stamps | self._next.stamps
             self._next.history = update.history | self._next.history
             raise
         if rewritten:
@@ -166,14 +193,16 @@ class SqliteStore(MemoryStore):
             else:
                 ended, self._rewrite = self._rewrite, None
         if page:
-            update.pages.append(msgpack.packb(page))
+            update.pages.append(msgpack.packb(page, unicode_errors="surrogatepass"))
             self._saved_records += sum(map(len, page.values()))
         return ended
 
     async def _load(self) -> None:
         """Read the file, newest first. What memory has already is newer still, and wins."""
         notes, history = await trio.to_thread.run_sync(self._file.read_notes_and_history)
+        stamps = await trio.to_thread.run_sync(self._file.read_stamps)
         self.history.update(history)
+        self.stamps.update({n: stamp for n, stamp in stamps.items() if n not in self._next.stamps})
         for name, note in notes.items():
             if name not in self._next.notes:
                 super()._set_note(name, note)
@@ -187,7 +216,7 @@ class SqliteStore(MemoryStore):
             self._drop_expired(shard)
 
     def _load_page(self, page: bytes) -> None:
-        for name, records in msgpack.unpackb(page).items():
+        for name, records in msgpack.unpackb(page, unicode_errors="surrogatepass").items():
             self._saved_records += len(records)
             for key, record in records.items():
                 shard = self._shard(name, key)
@@ -201,7 +230,6 @@ class SqliteStore(MemoryStore):
         self._errors += 1
         self._lose_file()
         self._saved_records = 0
-        self._next.notes.update(self.notes)
 
     def _degrade(self, error: Exception) -> None:
         problem = f"cannot write {self._file.path}: {error}"
@@ -217,3 +245,5 @@ class SqliteStore(MemoryStore):
         self._rewrite = None
         self._obsolete_through = 0
         self._counts_missing = True
+        self._next.notes.update(self.notes)
+        self._next.stamps.update(self.stamps)

@@ -14,6 +14,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from throttled.stores.base import Note, StoreError
 
@@ -25,6 +26,7 @@ _SCHEMA = f"""
     BEGIN;
     CREATE TABLE counter_pages (id INTEGER PRIMARY KEY, crc32 INTEGER NOT NULL, page BLOB NOT NULL);
     CREATE TABLE notes (name TEXT PRIMARY KEY, text TEXT NOT NULL, expires_at REAL);
+    CREATE TABLE note_stamps (name TEXT PRIMARY KEY, at REAL NOT NULL, shared INTEGER NOT NULL);
     CREATE TABLE history (name TEXT PRIMARY KEY, blob BLOB NOT NULL);
     PRAGMA application_id = {_APPLICATION_ID};
     PRAGMA user_version = {SCHEMA_VERSION};
@@ -42,12 +44,21 @@ class CorruptFileError(Exception):
     pass
 
 
+class Stamp(NamedTuple):
+    """When a note was last set or removed, and whether the other hosts have been told."""
+
+    at: float
+    shared: bool
+
+
 @dataclass
 class Update:
     pages: list[bytes] = field(default_factory=list)
     notes: dict[str, Note | None] = field(default_factory=dict)
+    stamps: dict[str, Stamp | None] = field(default_factory=dict)
     history: dict[str, bytes | None] = field(default_factory=dict)
     obsolete_through: int = 0
+    delete_at_once: bool = False
     durable: bool = False  # survive a power cut too, at the price of an fsync
 
 
@@ -60,6 +71,12 @@ def _corruption_apart() -> Iterator[None]:
         if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
             raise CorruptFileError(str(error)) from error
         raise
+    except UnicodeDecodeError as error:
+        raise CorruptFileError("it holds garbled text") from error
+
+
+def _utf8(text: str) -> bytes:
+    return text.encode("utf-8", "surrogatepass")
 
 
 class SqliteFile:
@@ -81,16 +98,18 @@ class SqliteFile:
             self.path.touch(mode=0o600)
         database = sqlite3.connect(self.path, timeout=1, check_same_thread=False)
         self._connection = self._resources.enter_context(contextlib.closing(database))
+        # Any Python string can be a name, even one that is not valid Unicode.
+        database.text_factory = lambda data: data.decode("utf-8", "surrogatepass")
+        if not self._number("SELECT count(*) FROM sqlite_master"):
+            database.executescript(_SCHEMA)
+        if self._number("PRAGMA application_id") != _APPLICATION_ID:
+            raise CorruptFileError("it is not a throttled database")
         version = self._number("PRAGMA user_version")
         if version > SCHEMA_VERSION:
             raise NewerSchemaError(
                 f"{self.path} has schema version {version}, from a newer release; this release "
                 f"reads version {SCHEMA_VERSION}. Upgrade throttled, or move the file away"
             )
-        if not self._number("SELECT count(*) FROM sqlite_master"):
-            database.executescript(_SCHEMA)
-        if self._number("PRAGMA application_id") != _APPLICATION_ID:
-            raise CorruptFileError("it is not a throttled database")
         if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
             raise CorruptFileError(verdict)
         self.first_page = self._number("SELECT ifnull(min(id), 1) FROM counter_pages")
@@ -128,32 +147,47 @@ class SqliteFile:
         return {name: Note(text, until) for name, text, until in notes}, dict(history)
 
     @_corruption_apart()
+    def read_stamps(self) -> dict[str, Stamp]:
+        rows = self._connection.execute("SELECT name, at, shared FROM note_stamps")
+        return {name: Stamp(at, bool(shared)) for name, at, shared in rows}
+
+    @_corruption_apart()
     def write(self, update: Update) -> None:
+        self.path.stat()  # SQLite would go on writing to a file that has been deleted
         database = self._connection
         database.execute("PRAGMA journal_mode = WAL")
         database.execute("PRAGMA journal_size_limit = 8000000")
         database.execute("PRAGMA secure_delete = FAST")
         database.execute(f"PRAGMA synchronous = {'FULL' if update.durable else 'NORMAL'}")
-        keep_from = min(update.obsolete_through + 1, self.first_page + _PAGES_DELETED_AT_ONCE)
+        keep_from = update.obsolete_through + 1
+        if not update.delete_at_once:
+            keep_from = min(keep_from, self.first_page + _PAGES_DELETED_AT_ONCE)
         with database:
             for number, page in enumerate(update.pages, self.last_page + 1):
-                row = (number, zlib.crc32(page), page)
-                database.execute("INSERT INTO counter_pages VALUES (?, ?, ?)", row)
+                database.execute(
+                    "INSERT INTO counter_pages VALUES (?, ?, ?)", (number, zlib.crc32(page), page)
+                )
             database.execute("DELETE FROM counter_pages WHERE id < ?", (keep_from,))
             for name, note in update.notes.items():
-                database.execute("DELETE FROM notes WHERE name = ?", (name,))
-                if note is not None:
-                    database.execute("INSERT INTO notes VALUES (?, ?, ?)", (name, *note))
+                row = note and (_utf8(note.text), note.expires_at)
+                self._replace("notes", name, "CAST(? AS TEXT), ?", row)
+            for name, stamp in update.stamps.items():
+                self._replace("note_stamps", name, "?, ?", stamp)
             for name, blob in update.history.items():
-                database.execute("DELETE FROM history WHERE name = ?", (name,))
-                if blob is not None:
-                    database.execute("INSERT INTO history VALUES (?, ?)", (name, blob))
+                self._replace("history", name, "?", None if blob is None else (blob,))
             # Touches the file even in an empty update, which then shows whether it is writable.
             database.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
         self.last_page += len(update.pages)
         self.first_page = max(self.first_page, keep_from)
         if self._number("PRAGMA freelist_count") > 0.75 * self._number("PRAGMA page_count"):
             database.executescript("PRAGMA incremental_vacuum(2000)")
+
+    def _replace(self, table: str, name: str, columns: str, row: tuple[object, ...] | None) -> None:
+        if row is None:
+            query = f"DELETE FROM {table} WHERE name = CAST(? AS TEXT)"
+        else:
+            query = f"REPLACE INTO {table} VALUES (CAST(? AS TEXT), {columns})"
+        self._connection.execute(query, (_utf8(name), *(row or ())))
 
     def _number(self, query: str) -> int:
         return int(self._connection.execute(query).fetchone()[0])

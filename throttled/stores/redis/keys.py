@@ -1,0 +1,43 @@
+"""The names of our keys in Redis, and the Cluster slots that they fall in."""
+
+import re
+from binascii import crc_hqx
+
+LAYOUT_VERSION = 1
+SLOTS = 16384
+
+
+def encode(text: str) -> bytes:
+    return text.encode("utf-8", "surrogatepass")
+
+
+def decode(data: bytes) -> str:
+    try:
+        return data.decode("utf-8", "surrogatepass")
+    except UnicodeDecodeError:
+        return data.decode("utf-8", "backslashreplace")
+
+
+def slot_of(key: bytes) -> int:
+    tag, closed, _ = key.partition(b"{")[2].partition(b"}")
+    return crc_hqx(tag if tag and closed else key, 0) % SLOTS
+
+
+class Keys:
+    def __init__(self, prefix: str) -> None:
+        self._stem = f"{prefix}:v{LAYOUT_VERSION}"
+        self.notes = encode(f"{self._stem}:notes")
+
+    def counter(self, name: str, key: str) -> bytes:
+        # The braces put all of one user's counters in one slot, where one script charges them.
+        return encode(f"{self._stem}:count:{name}:{{{key}}}")
+
+    def counters(self, name: str) -> bytes:
+        """The SCAN pattern for a throttle's counters."""
+        return re.sub(rb"[][*?\\]", rb"\\\g<0>", self.counter(name, "")[:-1]) + b"*}"
+
+    def key_in(self, name: str, counter: bytes) -> str:
+        return decode(counter[len(self.counter(name, "")) - 1 : -1])
+
+    def probe(self, number: int) -> bytes:
+        return encode(f"{self._stem}:probe:{number}")

@@ -1,0 +1,162 @@
+"""Settling bills whose charges are not all in one place.
+
+A place is a Cluster slot, a whole Redis without Cluster, or this host. A bill in one place is one
+atomic step. Otherwise its parts that can refuse, its gates, are charged one after the other, and
+the rest follow when the verdict is known. No limit is ever exceeded, since each gate is atomic.
+
+If a gate refuses, those before it get their cost back, and meanwhile look fuller than they are.
+Two things make that rare. A batch with such bills is first tried on a copy of the records, so only
+a race with another host can still end in giving back. And the tightest gate comes first, so a key
+that is over its own limit never borrows from a pool that others share.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+from throttled.counting.charge import Charge
+from throttled.stores.base import Bill
+from throttled.stores.memory import MemoryStore
+from throttled.stores.redis.exchange import Exchange, Part, Step
+from throttled.stores.redis.topology import Topology
+
+HERE = -1  # in place of a slot
+# Later bills wait for earlier ones on the same key, but not for more round trips than this.
+_ORDERED_ROUNDS = 16
+
+
+def split(bill: Bill, step: Step, topology: Topology) -> list[Part]:
+    keys = [topology.keys.counter(charge.meter.name, charge.key) for charge in bill]
+    slots = [HERE if c.meter.local else topology.slot(k) for c, k in zip(bill, keys, strict=True)]
+    if len(set(slots)) == 1:
+        return [Part(step, slots[0], bill, keys)]
+    places = defaultdict(list)
+    for index, slot in enumerate(slots):
+        places[slot].append(index)
+    return [
+        Part(step, slot, [bill[n] for n in indexes], [keys[n] for n in indexes])
+        for slot, indexes in places.items()
+    ]
+
+
+def _tightest_limit(part: Part) -> float:
+    """Infinite for a part that cannot refuse."""
+    buckets = (b for charge in part.charges if charge.can_refuse for b in charge.meter.buckets)
+    return min((bucket.limit for bucket in buckets if bucket.refuses), default=math.inf)
+
+
+def _refuses(charges: Bill) -> bool:
+    return any(charge.usage > 1 and charge.refuses() for charge in charges)
+
+
+class _OpenBill:
+    def __init__(self, parts: list[Part]) -> None:
+        self.gates = [part for part in parts if _tightest_limit(part) < math.inf]
+        self.rest = [part for part in parts if part not in self.gates]
+        # This host comes last, so that it never has to give anything back.
+        self.gates.sort(key=lambda part: (part.slot == HERE, _tightest_limit(part), part.slot))
+        self._taken: list[Part] = []
+
+    def due(self, held: set[bytes]) -> list[Part]:
+        """The parts to send now. Adds the keys of the others to those that earlier bills hold."""
+        due = [part for part in self.gates[:1] or self.rest if held.isdisjoint(part.keys)]
+        for part in self.gates + self.rest:
+            if part not in due:
+                held.update(part.keys)
+        return due
+
+    def answered(self, part: Part) -> None:
+        if part not in self.gates:
+            self.rest.remove(part)
+            return
+        self.gates.remove(part)
+        if _refuses(part.charges):
+            self._refuse()
+        else:
+            self._taken.append(part)
+
+    def unanswered(self, part: Part) -> None:
+        """Count the part on this host instead."""
+        if part.step == "give back":
+            self.rest.remove(part)
+            return
+        part.slot = HERE
+        if part in self.gates:
+            here = [gate for gate in self.gates if gate.slot == HERE]
+            charges = [charge for gate in here for charge in gate.charges]
+            merged = Part("charge", HERE, charges, [key for gate in here for key in gate.keys])
+            self.gates = [*(gate for gate in self.gates if gate.slot != HERE), merged]
+
+    def refuse_as_tried(self) -> None:
+        """Keep the readings of the trial, which are the ones that explain the refusal."""
+        for part in self.gates:
+            part.charges = [Charge(c.meter, c.key, c.cost, c.can_refuse) for c in part.charges]
+        self._refuse()
+
+    def _refuse(self) -> None:
+        self.gates, self.rest = [], self.gates + self.rest
+        for part in self.rest:
+            part.step = "refused"
+        for part in self._taken:
+            owed = [n for n, charge in enumerate(part.charges) if not charge.meter.count_refused]
+            if owed:
+                charges, keys = [part.charges[n] for n in owed], [part.keys[n] for n in owed]
+                self.rest.append(Part("give back", part.slot, charges, keys))
+
+
+async def settle(
+    bills: Sequence[Bill], topology: Topology, exchange: Exchange, local: MemoryStore
+) -> None:
+    parted = [split(bill, "charge", topology) for bill in bills if bill]
+    if all(len(parts) == 1 for parts in parted):
+        await exchange.run(part for (part,) in parted if part.slot != HERE)
+        await local.charge([part.charges for (part,) in parted if not part.weigh()])
+        return
+    open_bills = [_OpenBill(parts) for parts in parted]
+    if any(len(bill.gates) > 1 for bill in open_bills):
+        await _try_on_a_copy(open_bills, exchange, local)
+    rounds = 0
+    while open_bills := [bill for bill in open_bills if bill.gates or bill.rest]:
+        rounds += 1
+        held: set[bytes] = set()
+        due = [
+            (bill, part)
+            for bill in open_bills
+            for part in bill.due(held if rounds <= _ORDERED_ROUNDS else set())
+        ]
+        await exchange.run(part for _, part in due if part.slot != HERE)
+        for bill, part in due:
+            if part.slot == HERE:
+                local.settle(part.charges, part.step == "refused", local.now())
+                bill.answered(part)
+            elif part.step != "give back" and part.weigh():
+                bill.answered(part)
+            else:
+                bill.unanswered(part)
+
+
+async def _try_on_a_copy(bills: list[_OpenBill], exchange: Exchange, local: MemoryStore) -> None:
+    """Play the batch on the records as they are now, and refuse the bills that fail."""
+    gates = {tuple(gate.keys): gate for bill in bills for gate in bill.gates}
+    looks = [Part("peek", gate.slot, gate.charges, gate.keys) for gate in gates.values()]
+    await exchange.run(look for look in looks if look.slot != HERE)
+    copy: dict[bytes, tuple[bytes | None, float]] = {}
+    for look in looks:
+        for index, (key, charge) in enumerate(zip(look.keys, look.charges, strict=True)):
+            if look.records is None:
+                copy[key] = local.record(charge.meter, charge.key), local.now()
+            else:
+                copy[key] = look.records[index], look.now
+    for bill in bills:
+        weighed = [
+            (key, charge, charge.weigh(*copy[key]))
+            for part in bill.gates + bill.rest
+            for key, charge in zip(part.keys, part.charges, strict=True)
+            if key in copy
+        ]
+        refused = _refuses([charge for _, charge, _ in weighed])
+        for key, charge, record in weighed:
+            if not refused or charge.meter.count_refused:
+                copy[key] = record, charge.at
+        if refused and len(bill.gates) > 1:
+            bill.refuse_as_tried()

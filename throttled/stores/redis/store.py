@@ -1,0 +1,199 @@
+"""Counters in Redis, and on this host for `local` throttles and whenever Redis does not answer."""
+
+import logging
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+
+import trio
+
+from throttled.counting.charge import Charge, Meter
+from throttled.counting.record import head
+from throttled.stores.base import Bill, Clock, Note, PageVisitor, Store, StoreError, StoreStatus
+from throttled.stores.redis.exchange import Exchange, Part, Step
+from throttled.stores.redis.node import Node
+from throttled.stores.redis.notes import SharedNotes
+from throttled.stores.redis.settlement import HERE, settle, split
+from throttled.stores.redis.topology import Topology
+from throttled.stores.redis.url import parse_url
+from throttled.stores.settings import StoreSettings
+from throttled.stores.sqlite import SqliteStore
+
+log = logging.getLogger(__name__)
+
+# Redis serves nobody else while a script runs.
+_CHARGES_AT_ONCE = 1000
+_PAGE_KEYS = 500
+_START_WAIT = 1.0
+# SCAN repeats keys that it has just given when Redis shrinks its table.
+_PAGES_REMEMBERED = 8
+
+
+class RedisStore(Store):
+    def __init__(
+        self, settings: StoreSettings, local: SqliteStore, clock: Clock | None = None
+    ) -> None:
+        """Without `clock`, the time is Redis's, which is the same for all hosts."""
+        self._url = parse_url(settings.url or "")
+        self._timeout = settings.timeout
+        self._local = local
+        self._clock = clock
+        self._topology = Topology(self._url, settings)
+        self._notes = SharedNotes(self._topology, local)
+        self._waiting: list[tuple[Sequence[Bill], trio.Event]] = []
+        self._work = trio.Event()
+        self._running = False
+        local.on_note = lambda name, note: self.on_note(name, note)
+
+    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        async with trio.open_nursery() as nursery:
+            try:
+                await nursery.start(self._local.run)
+            except StoreError as error:
+                refusal = error  # raised outside the nursery, which would wrap it in a group
+            else:
+                nursery.start_soon(self._topology.run)
+                nursery.start_soon(self._notes.run)
+                with trio.move_on_after(_START_WAIT):
+                    while not (self._topology.errors or self._ready()):  # noqa: ASYNC110
+                        await trio.sleep(0.01)
+                task_status.started()
+                await self._settle_batches()
+        raise refusal
+
+    async def charge(self, bills: Sequence[Bill]) -> None:
+        if not self._running or all(charge.meter.local for bill in bills for charge in bill):
+            await self._local.charge(bills)
+            return
+        settled = trio.Event()
+        self._waiting.append((bills, settled))
+        self._work.set()
+        await settled.wait()
+
+    async def peek(self, bill: Bill) -> None:
+        for part in await self._carry_out("peek", bill, self._timeout):
+            if not part.weigh():
+                await self._local.peek(part.charges)
+
+    async def feedback(self, bill: Bill, spam: bool) -> None:
+        for part in await self._carry_out("spam" if spam else "ham", bill, self._timeout):
+            if part.records is None:
+                await self._local.feedback(part.charges, spam)
+                continue
+            for charge, record in zip(part.charges, part.records, strict=True):
+                charge.after_verdict(record, part.now, spam)
+
+    async def scan(self, meter: Meter, visit: PageVisitor) -> None:
+        if meter.local:
+            await self._local.scan(meter, visit)
+            return
+        topology = self._topology
+        up = [node for node in topology.nodes.values() if node.connection]
+        degraded = topology.error is not None
+        for node in up:
+            await self._scan_node(node, meter, visit)
+
+        async def visit_stand_ins(page: list[tuple[str, bytes]], now: float) -> None:
+            slots = (topology.slot(topology.keys.counter(meter.name, key)) for key, _ in page)
+            owners = map(topology.owner, slots)
+            await visit([row for row, by in zip(page, owners, strict=True) if by not in up], now)
+
+        if degraded:
+            await self._local.scan(meter, visit_stand_ins)
+
+    async def reset(self, meter: Meter, key: str) -> bool:
+        if meter.local:
+            return await self._local.reset(meter, key)
+        (part,) = await self._carry_out(
+            "reset", [Charge(meter, key, 0)], self._topology.slow_timeout
+        )
+        found_here = await self._local.reset(meter, key)
+        if part.records is None:
+            raise StoreError(self._topology.problem)
+        (record,) = part.records
+        return found_here or (record is not None and head(record)[0] > part.now)
+
+    async def put_note(self, name: str, note: Note | None) -> None:
+        await self._notes.put(name, note)
+
+    def status(self) -> StoreStatus:
+        local = self._local.status()
+        return replace(
+            local,
+            kind="redis",
+            location=str(self._url),
+            error="; ".join(filter(None, (self._topology.error, local.error))) or None,
+            errors=self._topology.errors + local.errors,
+            shared=True,
+        )
+
+    def _ready(self) -> bool:
+        return self._notes.in_step.is_set() and self._topology.error is None
+
+    async def _settle_batches(self) -> None:
+        """While one batch is away the next gathers, so a caller waits for two at most."""
+        self._running = True
+        try:
+            while True:
+                await self._work.wait()
+                self._work, callers = trio.Event(), len(self._waiting)
+                batch: list[Bill] = []
+                charges = 0
+                for bill in [bill for bills, _ in self._waiting for bill in bills]:
+                    if charges >= _CHARGES_AT_ONCE:
+                        await self._settle(batch)
+                        batch, charges = [], 0
+                    batch.append(bill)
+                    charges += len(bill)
+                await self._settle(batch)
+                self._release(callers)
+        finally:
+            self._running = False
+            now = self._local.now()
+            for bills, _ in self._waiting:
+                for bill in bills:
+                    self._local.settle(bill, False, now)
+            self._release(len(self._waiting))
+
+    def _release(self, callers: int) -> None:
+        for _, settled in self._waiting[:callers]:
+            settled.set()
+        del self._waiting[:callers]
+
+    async def _settle(self, bills: list[Bill]) -> None:
+        exchange = Exchange(self._topology, self._timeout, self._clock)
+        try:
+            await settle(bills, self._topology, exchange, self._local)
+        except Exception:
+            # Such as a record that something else has garbled. The mail must not suffer for it.
+            log.exception("store: cannot use what Redis answered")
+            self._topology.count_error()
+            await self._local.charge(bills)
+
+    async def _carry_out(self, step: Step, bill: Bill, patience: float) -> list[Part]:
+        parts = split(bill, step, self._topology)
+        exchange = Exchange(self._topology, patience, self._clock)
+        await exchange.run(part for part in parts if part.slot != HERE)
+        return parts
+
+    async def _scan_node(self, node: Node, meter: Meter, visit: PageVisitor) -> None:
+        keys = self._topology.keys
+        recent: deque[set[bytes]] = deque(maxlen=_PAGES_REMEMBERED)
+        cursor = b"0"
+        while True:
+            cursor, counters = await node.call(
+                b"SCAN", cursor, b"MATCH", keys.counters(meter.name), b"COUNT", _PAGE_KEYS
+            )
+            if new := set(counters).difference(*recent):
+                recent.append(new)
+                bill = [Charge(meter, keys.key_in(meter.name, counter), 0) for counter in new]
+                parts = await self._carry_out("peek", bill, self._topology.slow_timeout)
+                page = []
+                for part in parts:
+                    if part.records is None:
+                        raise StoreError(self._topology.problem)
+                    pairs = zip(part.charges, part.records, strict=True)
+                    page += [(charge.key, record) for charge, record in pairs if record]
+                await visit(page, parts[-1].now)
+            if cursor == b"0":
+                return
