@@ -57,9 +57,9 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
-def reply_text(text: str) -> str:
+def reply_text(text: str, length: int = 400) -> str:
     """One line of printable ASCII that fits an SMTP reply."""
-    return printable(text[:400]).encode("ascii", "backslashreplace").decode()[:400].strip()
+    return printable(text[:length]).encode("ascii", "backslashreplace").decode()[:length].strip()
 
 
 def did_you_mean(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:

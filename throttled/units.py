@@ -82,3 +82,11 @@ def tidy(number: float) -> int | float:
     """A whole number without its ".0", and any other without rounding dust."""
     number = round(number, 3)
     return int(number) if number == int(number) else number
+
+
+def format_amount(number: float) -> str:
+    """For people, in few characters: 7.5, 1234, 12.3k, 5M."""
+    for unit, size in (("T", 1e12), ("G", 1e9), ("M", 1e6), ("k", 1e3)):
+        if number >= max(size, 10_000):
+            return f"{tidy(round(number / size, 1))}{unit}"
+    return str(tidy(round(number, 1 if number < 100 else 0)))

@@ -1,0 +1,88 @@
+"""The `exempt` tables, and the map files that they name."""
+
+import re
+from pathlib import Path
+
+from throttled.config.table import Table
+from throttled.rules.exemptions import DEFAULT_RECIPIENTS, Entries, Exemptions
+from throttled.text import UnreadableFileError, printable, read_text
+
+MAX_MAP_BYTES = 64 * 1024 * 1024
+_KINDS = ("users", "networks", "recipients")
+_COMMENT = re.compile(r"(?:^|\s)#.*")
+_ONE_ENTRY = re.compile(r"""([^\s,;<>"\ufeff]{1,320})|"([^"]{1,320})\"""")
+
+
+class MapFile:
+    """A file of entries. Reading raises ValueError, and leaves the old entries in force."""
+
+    def __init__(self, path: Path, kind: str) -> None:
+        self.path = path
+        self.entries = Entries(kind)
+        self.error: str | None = None
+        self._version = self._current_version()
+        self._read()
+
+    def refresh(self) -> bool:
+        """Read the file if it has changed since the last attempt, and return whether it had."""
+        version = self._current_version()
+        if version == self._version:
+            return False
+        self._version = version
+        try:
+            self._read()
+            self.error = None
+        except ValueError as error:
+            self.error = str(error)
+        return True
+
+    def _current_version(self) -> tuple[int, ...] | None:
+        try:
+            status = self.path.stat()
+        except OSError:
+            return None
+        return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+    def _read(self) -> None:
+        try:
+            lines = read_text(self.path, MAX_MAP_BYTES).split("\n")
+        except UnreadableFileError as error:
+            raise ValueError(str(error)) from None
+        entries = Entries(self.entries.kind)
+        for number, line in enumerate(lines, 1):
+            if entry := (_COMMENT.sub("", line) if "#" in line else line).strip():
+                try:
+                    if not (match := _ONE_ENTRY.fullmatch(entry)):
+                        raise ValueError(f'"{entry[:60]}" is not one entry; give each its own line')
+                    entries.add(match[1] or match[2])
+                except ValueError as error:
+                    raise ValueError(printable(f"{self.path}: line {number}: {error}")) from None
+        self.entries.replace_with(entries)
+
+
+Maps = dict[tuple[Path, str], MapFile]
+
+
+def read_exemptions(table: Table, maps: Maps, with_defaults: bool = False) -> Exemptions:
+    """Adds the map files that it reads to `maps`."""
+    table.allow_only(_KINDS)
+    if with_defaults and "recipients" not in table:
+        table = Table(
+            {**table.values, "recipients": [*DEFAULT_RECIPIENTS]}, table.report, table.place
+        )
+    return Exemptions(*(_read_list(table, kind, maps) for kind in _KINDS))
+
+
+def _read_list(table: Table, kind: str, maps: Maps) -> list[Entries]:
+    inline = Entries(kind)
+
+    def read(entry: str) -> Entries:
+        if not entry.lower().startswith("file:"):
+            inline.add(entry)
+            return inline
+        path = table.path(kind, entry[len("file:") :].strip())
+        if (path, kind) not in maps:
+            maps[path, kind] = MapFile(path, kind)
+        return maps[path, kind].entries
+
+    return list(dict.fromkeys(table.each(kind, read)))

@@ -1,0 +1,70 @@
+"""Warnings about throttles that are valid, but do not do what their author hopes."""
+
+from collections.abc import Iterator
+
+from throttled.rules.filter_match import assuming, comparisons, event_patterns, for_event
+from throttled.rules.filter_syntax import Comparison
+from throttled.rules.known_events import LACKING_FIELDS, POSTFIX_EVENTS, POSTFIX_FIELDS
+from throttled.rules.limits import Action
+from throttled.rules.throttle import Throttle
+from throttled.text import did_you_mean
+
+_ADVICE = {
+    ("lmtp_command_finished", "user"): '; use type = "global", or event=mail_delivery_finished',
+    ("postfix_rcpt", "recipient_count"): "; leave `cost` out, or use event=postfix_data",
+}
+
+
+def lint(throttle: Throttle) -> Iterator[tuple[str, str]]:
+    """Yields the setting that each warning is about, and its text."""
+    tree = throttle.filter.tree
+    if throttle.filter.mixes_and_or:
+        yield (
+            "filter",
+            'AND and OR are mixed without parentheses; "a OR b AND c" means "(a OR b) AND c"',
+        )
+    terms = event_patterns(tree)
+    if terms is None:
+        yield "filter", "names no event, so workers report all kinds; add event=NAME"
+        return
+    names = list(dict.fromkeys(filter(None, (term.pattern.literal for term in terms))))
+    live = [name for name in names if for_event(tree, name)]
+    if not live and all(term.pattern.literal for term in terms):
+        yield "filter", "can never match, since an event has only one name"
+    for name in live:
+        yield from _lint_for_event(throttle, name)
+    if live and set(live) <= set(POSTFIX_EVENTS):
+        for field in sorted(throttle.fields() - {"*", *POSTFIX_FIELDS}):
+            hint = did_you_mean(field, POSTFIX_FIELDS)
+            yield "filter", f"Postfix is not known to send a field {field}{hint}"
+
+
+def _lint_for_event(throttle: Throttle, name: str) -> Iterator[tuple[str, str]]:
+    if name not in LACKING_FIELDS:
+        postfix = name.lower().startswith("postfix_")
+        hint = did_you_mean(name, LACKING_FIELDS, cutoff=0.6 if postfix else 0.93)
+        if postfix or hint:
+            yield "filter", f"may never match: no event {name} is known{hint}"
+        return
+    lacking = LACKING_FIELDS[name]
+    key_setting = "selector" if throttle.type == "selector" else "type"
+    needs = [(key_setting, field) for field in sorted(throttle.selector.fields)]
+    for setting, field in (*needs, ("cost", throttle.cost)):
+        if field in lacking:
+            advice = _ADVICE.get((name, field), "")
+            yield setting, f"can never apply to {name}, which has no {field}{advice}"
+
+    def known(term: Comparison) -> bool | None:
+        if term.field == "event":
+            return bool(term.pattern.matches(name))
+        zero = term.field in ("size", "recipient_count")
+        return term.pattern.literal == "" if term.field in lacking and not zero else None
+
+    if assuming(throttle.filter.tree, known) is False:
+        fields = sorted({term.field for term in comparisons(throttle.filter.tree)} & lacking)
+        yield "filter", f"can never match {name}, which has no {' or '.join(fields)}"
+    if name == "postfix_end_of_message":
+        if any(limit.action is Action.TAG for limit in throttle.limits.limits):
+            yield "action", "Postfix cannot add a header at the end of a message; use postfix_data"
+    elif name in POSTFIX_EVENTS and throttle.cost == "size" and "size" not in lacking:
+        yield "cost", f"at {name} the size is the client's claim; use postfix_end_of_message"

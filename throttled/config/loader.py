@@ -1,0 +1,78 @@
+"""The one way to load a config, for the daemon and for `throttlectl check` alike."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgpack
+
+from throttled.config.exempt import MapFile, Maps, read_exemptions
+from throttled.config.files import read_tree
+from throttled.config.lint import lint
+from throttled.config.settings import Settings, read_settings
+from throttled.config.table import ConfigError, Report, Table
+from throttled.config.throttles import read_throttle
+from throttled.rules.filter_match import event_patterns
+from throttled.rules.ruleset import Ruleset
+from throttled.rules.throttle import Throttle
+from throttled.rules.watches import rules_for_workers
+from throttled_client._wire import MAX_DAEMON_FRAME
+
+__all__ = ["Config", "ConfigError", "load_config", "parse_config"]
+
+MAX_THROTTLES = 1000
+
+
+@dataclass(frozen=True)
+class Config:
+    path: Path
+    settings: Settings
+    ruleset: Ruleset
+    maps: list[MapFile]
+    warnings: list[str]
+
+
+def load_config(path: Path) -> Config:
+    """Raises ConfigError, with every problem found."""
+    return parse_config(None, path)
+
+
+def parse_config(text: str | None, path: Path) -> Config:
+    """Load `text` as if it were the content of `path`."""
+    report = Report(path)
+    root = read_tree(path, report, text)
+    settings = read_settings(root)
+    maps: Maps = {}
+    exemptions = read_exemptions(root.table("exempt"), maps, with_defaults=True)
+    ruleset = Ruleset(_read_throttles(root.table("throttle"), maps, settings), exemptions)
+    if len(msgpack.packb(rules_for_workers(ruleset))) > MAX_DAEMON_FRAME - 64:
+        root.problem("throttle", f"the filters together exceed {MAX_DAEMON_FRAME} bytes")
+    report.raise_problems()
+    if not ruleset.throttles:
+        root.warn(None, "there is no [throttle.NAME], so nothing is limited")
+    return Config(path.absolute(), settings, ruleset, list(maps.values()), report.warnings)
+
+
+def _read_throttles(tables: Table, maps: Maps, settings: Settings) -> list[Throttle]:
+    if len(tables.values) > MAX_THROTTLES:
+        tables.problem(None, f"there may be at most {MAX_THROTTLES} throttles")
+        return []
+    throttles = []
+    for name, values in tables.values.items():
+        if type(values) is not dict:
+            tables.problem(name, "must be inside a named throttle, under [throttle.NAME]")
+        elif throttle := read_throttle(name, table := tables.table(name), maps):
+            throttles.append(throttle)
+            for setting, warning in lint(throttle):
+                table.warn(setting, warning)
+            if _is_for_postfix(throttle) and not settings.postfix_listen:
+                tables.report.add(
+                    ("postfix", "listen"),
+                    "is not set, so rules for Postfix apply only if systemd passes a socket",
+                    warning=True,
+                )
+    return throttles
+
+
+def _is_for_postfix(throttle: Throttle) -> bool:
+    terms = event_patterns(throttle.filter.tree) or ()
+    return any(term.pattern.prefix.startswith("postfix_") for term in terms)

@@ -1,0 +1,80 @@
+"""Users, networks and recipients that are not counted. A look-up costs the same for any size."""
+
+from dataclasses import dataclass, field
+
+from throttled.rules.addresses import Network, parse_ip, plain_address, plain_recipient
+from throttled.rules.event import Event, text_of, with_recipients
+
+DEFAULT_RECIPIENTS = ("postmaster", "mailer-daemon")
+
+
+class Entries:
+    """One kind of entries, from the config or from one map file. A changed map replaces them."""
+
+    def __init__(self, kind: str) -> None:
+        self.kind = kind
+        self.members: set[str] = set()
+        self.networks: dict[tuple[int, int], set[int]] = {}
+
+    def add(self, entry: str) -> None:
+        """Raises ValueError."""
+        entry = entry.strip()
+        if self.kind == "networks":
+            network = Network.parse(entry)
+            if network is None:
+                raise ValueError(
+                    f'"{entry[:60]}" is not an address or a network such as 10.0.0.0/8'
+                )
+            self.networks.setdefault(network[:2], set()).add(network.leading_bits)
+            return
+        name = entry.removeprefix("*") if entry.startswith("*@") else entry
+        if name in ("", "@") or "*" in name or "?" in name:
+            raise ValueError(f'"{entry[:60]}" is not a name, an address or "*@domain"')
+        self.members.add(plain_recipient(name) if self.kind == "recipients" else name.lower())
+
+    def replace_with(self, newer: "Entries") -> None:
+        self.members, self.networks = newer.members, newer.networks
+
+    def has_user(self, user: str) -> bool:
+        user = user.lower()
+        return user in self.members or ("@" in user and user[user.rindex("@") :] in self.members)
+
+    def has_recipient(self, recipient: str) -> bool:
+        members = self.members
+        address = plain_recipient(recipient) if "+" in recipient else plain_address(recipient)
+        local, at, domain = address.rpartition("@")
+        return address in members or (at != "" and (local in members or at + domain in members))
+
+    def has_address(self, address: tuple[int, int]) -> bool:
+        width, value = address
+        for (network_width, prefix), networks in self.networks.items():
+            if network_width == width and value >> (width - prefix) in networks:
+                return True
+        return False
+
+
+@dataclass(frozen=True, slots=True)
+class Exemptions:
+    users: list[Entries] = field(default_factory=list)
+    networks: list[Entries] = field(default_factory=list)
+    recipients: list[Entries] = field(default_factory=list)
+
+    def apply(self, event: Event) -> Event | str:
+        """The event without its exempt recipients, or the reason why all of it is exempt."""
+        for entries in self.users:
+            if entries.has_user(text_of(event.get("user"))):
+                return "the user is exempt"
+        if self.networks and (address := parse_ip(text_of(event.get("remote_ip")))):
+            for entries in self.networks:
+                if entries.has_address(address):
+                    return "the client's network is exempt"
+        recipient = event.get("recipient")
+        if "recipients" in event or (recipient and not self._counts(text_of(recipient))):
+            return with_recipients(event, self._counts) or "the recipient is exempt"
+        return event
+
+    def _counts(self, recipient: str) -> bool:
+        for entries in self.recipients:  # noqa: SIM110 - any() costs more than the look-ups
+            if entries.has_recipient(recipient):
+                return False
+        return True

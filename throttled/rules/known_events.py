@@ -1,0 +1,46 @@
+"""What is known of the events that Postfix and Dovecot cause."""
+
+# BDAT stands where DATA would, and XCLIENT starts a session afresh.
+POSTFIX_STAGES = {
+    "CONNECT": "postfix_connect",
+    "XCLIENT": "postfix_connect",
+    "HELO": "postfix_helo",
+    "EHLO": "postfix_helo",
+    "MAIL": "postfix_mail",
+    "RCPT": "postfix_rcpt",
+    "DATA": "postfix_data",
+    "BDAT": "postfix_data",
+    "END-OF-MESSAGE": "postfix_end_of_message",
+    "VRFY": "postfix_vrfy",
+    "ETRN": "postfix_etrn",
+}
+POSTFIX_MESSAGE = "postfix_message"
+POSTFIX_EVENTS = (*dict.fromkeys(POSTFIX_STAGES.values()), POSTFIX_MESSAGE)
+POSTFIX_FIELDS = frozenset(
+    """
+    event user remote_ip recipients bounce request protocol_state protocol_name helo_name queue_id
+    sender recipient recipient_count client_address client_name client_port reverse_client_name
+    instance size etrn_domain stress sasl_method sasl_username sasl_sender ccert_subject
+    ccert_issuer ccert_fingerprint ccert_pubkey_fingerprint encryption_protocol encryption_cipher
+    encryption_keysize policy_context server_address server_port compatibility_level mail_version
+    """.split()  # noqa: SIM905
+)
+
+_NO_MESSAGE = frozenset(("sender", "recipient", "recipient_count", "size"))
+# For each known event, the fields that a rule may well ask for, but that it never has.
+LACKING_FIELDS: dict[str, frozenset[str]] = {
+    "postfix_connect": _NO_MESSAGE | {"user", "helo_name"},
+    "postfix_helo": _NO_MESSAGE,
+    "postfix_mail": frozenset(("recipient", "recipient_count")),
+    "postfix_rcpt": frozenset(("recipient_count",)),
+    "postfix_data": frozenset(),
+    "postfix_end_of_message": frozenset(),
+    "postfix_message": frozenset(),
+    "postfix_vrfy": frozenset(("recipient_count", "size")),
+    "postfix_etrn": _NO_MESSAGE,
+    "imap_command_finished": _NO_MESSAGE,
+    "pop3_command_finished": _NO_MESSAGE,
+    "lmtp_command_finished": frozenset(("user",)),
+    "smtp_server_command_finished": frozenset(),
+    "mail_delivery_finished": frozenset(("size",)),
+}

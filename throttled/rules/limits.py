@@ -1,0 +1,72 @@
+"""A throttle's buckets, each with what happens beyond it. The sleep formula is `Limit.delay`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+from throttled.counting.buckets import Bucket
+from throttled.counting.charge import Meter, Reading
+from throttled.rules.messages import Message
+
+MAX_DELAY = 60.0
+
+
+class Action(StrEnum):
+    """From the weakest to the strongest."""
+
+    ALLOW = "allow"
+    TAG = "tag"
+    DELAY = "delay"
+    HOLD = "hold"
+    DEFER = "defer"
+    REJECT = "reject"
+
+
+STRENGTH = {action: strength for strength, action in enumerate(Action)}
+REFUSALS = frozenset((Action.DEFER, Action.REJECT))
+
+
+@dataclass(frozen=True, slots=True)
+class Limit:
+    label: str | int  # "short", "long", or the place in `buckets`
+    bucket: Bucket
+    action: Action
+    message: Message | None
+    symbol: str | None
+    delay_step: float | None
+    max_delay: float
+
+    def delay(self, reading: Reading) -> float:
+        """Seconds, in proportion to the overage."""
+        bucket = reading.bucket
+        step = bucket.span / bucket.limit if self.delay_step is None else self.delay_step
+        return min((reading.level - bucket.limit) * step, self.max_delay)
+
+    @staticmethod
+    def score(reading: Reading) -> float:
+        return 2 * math.tanh(reading.level / (2 * reading.bucket.limit))
+
+
+class Limits(Meter):
+    """The limits that one key is held to: the throttle's own, or those of an override."""
+
+    __slots__ = ("block_for", "limits", "origin", "shadow")
+
+    def __init__(
+        self,
+        name: str,
+        limits: Sequence[Limit],
+        *,
+        count_refused: bool = False,
+        local: bool = False,
+        shadow: bool = False,
+        block_for: float | None = None,
+        origin: str | None = None,
+    ) -> None:
+        # A shadow throttle measures demand, so it counts what others refuse.
+        super().__init__(name, [limit.bucket for limit in limits], count_refused or shadow, local)
+        self.limits = tuple(limits)
+        self.shadow = shadow
+        self.block_for = block_for
+        self.origin = origin

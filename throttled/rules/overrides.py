@@ -1,0 +1,48 @@
+"""Finds the override for a key: an exact one, or else the longest pattern or narrowest network."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from throttled.rules.addresses import Network
+from throttled.rules.limits import Limits
+from throttled.rules.wildcard import Pattern
+
+
+class _Candidate(NamedTuple):
+    rank: int
+    matches: Callable[[str], object]
+    limits: Limits
+
+
+class Overrides:
+    def __init__(
+        self, overrides: Iterable[tuple[str, Limits]], spellings: Callable[[str], list[str]]
+    ) -> None:
+        self._exact: dict[str, Limits] = {}
+        # Patterns that end in "@domain" are the common kind, and are only tried for that domain.
+        self._by_domain: dict[str, list[_Candidate]] = {}
+        self._others: list[_Candidate] = []
+        for source, limits in overrides:
+            pattern = Pattern(source.lower())
+            if "/" in source and (network := Network.parse(source)):
+                self._others.append(_Candidate(network.prefix, _within(network), limits))
+            elif pattern.literal is not None:
+                self._exact.update({key.lower(): limits for key in spellings(source)})
+            else:
+                _, at, domain = pattern.suffix.rpartition("@")
+                group = self._by_domain.setdefault(domain, []) if at else self._others
+                group.append(_Candidate(len(source), pattern.matches, limits))
+
+    def find(self, key: str) -> Limits | None:
+        key = key.lower()
+        if key in self._exact:
+            return self._exact[key]
+        best = None
+        for candidate in (*self._by_domain.get(key.rpartition("@")[2], ()), *self._others):
+            if (best is None or candidate.rank > best.rank) and candidate.matches(key):
+                best = candidate
+        return best.limits if best else None
+
+
+def _within(network: Network) -> Callable[[str], bool]:
+    return lambda key: network.holds(key.partition("/")[0])

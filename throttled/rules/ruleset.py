@@ -1,0 +1,60 @@
+"""All throttles together, arranged so that an event meets only those that it may match."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from throttled.rules.event import Event
+from throttled.rules.exemptions import Exemptions
+from throttled.rules.filter_index import FilterIndex
+from throttled.rules.filter_match import Predicate, comparisons, compile_filter, for_event
+from throttled.rules.throttle import Throttle, matching_recipients
+
+_MAX_REMEMBERED_NAMES = 1000
+_INDEX_FROM = 4
+
+
+class Route(NamedTuple):
+    """A throttle, with what is left of its filter once the event's name is known."""
+
+    throttle: Throttle
+    condition: Predicate | None
+    per_recipient: bool
+
+    def match(self, event: Event) -> Event | None:
+        """The event as this throttle counts it, or None."""
+        if self.condition is None:
+            return event
+        if self.per_recipient and "recipients" in event:
+            return matching_recipients(event, self.condition)
+        return event if self.condition(event) else None
+
+
+class Ruleset:
+    def __init__(self, throttles: Iterable[Throttle], exemptions: Exemptions) -> None:
+        self.throttles = {throttle.name: throttle for throttle in throttles}
+        self.exemptions = exemptions
+        self._by_name: dict[str, tuple[list[Route], FilterIndex | None]] = {}
+
+    def routes(self, name: str) -> list[Route]:
+        """Every throttle that can match an event of this name."""
+        return (self._by_name.get(name) or self._arrange(name))[0]
+
+    def candidates(self, event: Event) -> Sequence[Route]:
+        name = event.get("event", "")
+        routes, index = self._by_name.get(name) or self._arrange(name)
+        return [routes[position] for position in index.candidates(event)] if index else routes
+
+    def _arrange(self, name: str) -> tuple[list[Route], FilterIndex | None]:
+        routes, conditions = [], []
+        for throttle in self.throttles.values():
+            if condition := for_event(throttle.filter.tree, name):
+                per_recipient = any(term.field == "recipient" for term in comparisons(condition))
+                compiled = None if condition is True else compile_filter(condition)
+                routes.append(Route(throttle, compiled, per_recipient))
+                conditions.append(condition)
+        if len(self._by_name) >= _MAX_REMEMBERED_NAMES:
+            self._by_name.clear()
+        arranged = routes, FilterIndex(conditions) if len(routes) >= _INDEX_FROM else None
+        if len(name) <= 256:
+            self._by_name[name] = arranged
+        return arranged

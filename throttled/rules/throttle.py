@@ -1,0 +1,92 @@
+"""A throttle: which events it counts, under which keys, and at what cost."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from throttled.counting.charge import Charge
+from throttled.rules.event import Event, number_of, with_recipients
+from throttled.rules.exemptions import Exemptions
+from throttled.rules.filter_match import Predicate, comparisons
+from throttled.rules.filter_syntax import Filter
+from throttled.rules.limits import Limits
+from throttled.rules.overrides import Overrides
+from throttled.rules.selectors import Selector
+
+MAX_COST = 1e15
+ALL_FIELDS = "*"
+
+
+class CustomLimits(Protocol):
+    """An admin's function. It never raises."""
+
+    fields: frozenset[str]
+
+    def __call__(self, event: Event) -> tuple[str, Limits] | None: ...
+
+    def last_given(self, key: str) -> Limits | None: ...
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Throttle:
+    name: str
+    settings: Mapping[str, Any]  # as the admin wrote them
+    filter: Filter
+    type: str  # one of selectors.TYPES, "selector" or "function"
+    selector: Selector
+    custom: CustomLimits | None
+    cost: str | None
+    limits: Limits
+    overrides: Overrides | None
+    exemptions: Exemptions | None
+    # Turns override settings into limits, as the config's own overrides are. Raises ValueError.
+    limits_from: Callable[[Mapping[str, Any], str], Limits]
+
+    def fields(self) -> set[str]:
+        """The fields that it reads."""
+        fields = {comparison.field for comparison in comparisons(self.filter.tree)}
+        fields |= self.custom.fields if self.custom else self.selector.fields
+        return fields | {self.cost} if self.cost else fields
+
+    def charges(self, event: Event, can_refuse: bool) -> list[Charge[Limits]] | str:
+        """For an event that the filter matches: its charges, or the reason why there are none."""
+        if self.exemptions:
+            counted = self.exemptions.apply(event)
+            if isinstance(counted, str):
+                return counted
+            event = counted
+        cost = 1.0
+        if self.cost:
+            cost = min(number_of(event.get(self.cost)) or 0, MAX_COST)
+            if cost <= 0:
+                return f"it has no {self.cost} to charge"
+        can_refuse = can_refuse and not self.limits.shadow
+        if self.custom:
+            if answer := self.custom(event):
+                key, limits = answer
+                return [Charge(self._override(key) or limits, key, cost, can_refuse)]
+            return "the function gave no limit"
+        charges = []
+        for key in self.selector.keys(event):
+            limits = (self.overrides and self.overrides.find(key)) or self.limits
+            charges.append(Charge(limits, key, cost, can_refuse))
+        return charges or self.selector.why_none(event)
+
+    def limits_for(self, key: str) -> Limits | None:
+        """None for a key of a custom function that has not been seen lately."""
+        return self._override(key) or (self.custom.last_given(key) if self.custom else self.limits)
+
+    def _override(self, key: str) -> Limits | None:
+        return self.overrides.find(key) if self.overrides else None
+
+
+def matching_recipients(event: Event, matches: Predicate) -> Event | None:
+    """Apply a filter that looks at `recipient` to each recipient of a message by itself."""
+    probe = {**event, "recipients": []}
+
+    def keep(recipient: str) -> object:
+        probe["recipient"] = recipient
+        return matches(probe)
+
+    narrowed = with_recipients(event, keep)
+    return narrowed if narrowed and (narrowed["recipients"] or matches(narrowed)) else None
