@@ -17,14 +17,12 @@ from typing import Generic, Protocol, TypeVar, cast
 
 import trio
 
+from throttled.sockets import DEFAULT_MAX_CONNECTIONS, LOOPBACK, Network
 from throttled.sources.connection import BadRequestError, Connection
 
 log = logging.getLogger(__name__)
 
-DEFAULT_MAX_CONNECTIONS = 20_000
 UNFINISHED_REQUEST_SECONDS = 10
-Network = ipaddress.IPv4Network | ipaddress.IPv6Network
-LOOPBACK: tuple[Network, ...] = (ipaddress.ip_network("127.0.0.0/8"), ipaddress.ip_network("::1"))
 # Descriptors kept free for the store and the admin socket.
 _SPARE_DESCRIPTORS = 32
 _ACCEPTS_AT_ONCE = 128

@@ -14,13 +14,15 @@ MAX_REQUEST_BYTES = 32 * 1024
 MAX_ATTRIBUTES = 256
 DUNNO = b"action=DUNNO\n\n"
 _ACTIONS = re.compile(r"REJECT|HOLD|PREPEND X-Throttle:|(?!421|521)[45]\d\d [45]\.\d+\.\d+")
+_MAX_HEADER = 950
 _MAX_TEMPLATES = 8
 
 
 def format_reply(action: str, text: str) -> bytes:
     if not _ACTIONS.fullmatch(action):
         raise ValueError(f"{action!r} is not an action that throttled may send")
-    return f"action={action} {reply_text(text) or 'Rate limit exceeded'}\n\n".encode("ascii")
+    line = reply_text(text, _MAX_HEADER) if action.startswith("PREPEND") else reply_text(text)
+    return f"action={action} {line or 'Rate limit exceeded'}\n\n".encode("ascii")
 
 
 class AttributeReader:

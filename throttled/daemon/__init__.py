@@ -1,0 +1,1 @@
+"""The `throttled` command: wires config, store, engine and sources together."""

@@ -1,0 +1,66 @@
+"""The `throttled` command line."""
+
+import logging
+import sys
+from pathlib import Path
+
+import click
+import trio
+
+from throttled import __version__
+from throttled.config.loader import ConfigError, load_config
+from throttled.config.paths import DEFAULT_CONFIG
+from throttled.daemon.daemon import Daemon
+from throttled.daemon.serve import serve
+from throttled.logs import set_up_logging
+from throttled.policyd.cli import policyd
+from throttled.service import raise_descriptor_limit
+from throttled.sockets import ListenError
+from throttled.stores.base import StoreError
+
+log = logging.getLogger(__name__)
+
+# EX_CONFIG, on which the systemd unit does not restart: only an admin can mend it.
+_BAD_CONFIG = 78
+
+
+@click.group(invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})
+@click.option(
+    "-c",
+    "--config",
+    "config_file",
+    type=click.Path(path_type=Path, readable=False),
+    default=DEFAULT_CONFIG,
+    show_default=True,
+    help="The config file.",
+)
+@click.version_option(__version__, prog_name="throttled")
+@click.pass_context
+def main(context: click.Context, config_file: Path) -> None:
+    """Run the rate-limit daemon in the foreground.
+
+    It logs to stderr. SIGHUP reloads the config, and SIGTERM stops it.
+    """
+    if context.invoked_subcommand:
+        return
+    set_up_logging()
+    try:
+        config = load_config(config_file)
+    except ConfigError as error:
+        click.echo(error, err=True)
+        sys.exit(_BAD_CONFIG)
+    raise_descriptor_limit()
+    # While a thread reads a large map, each system call of the main thread waits this long.
+    sys.setswitchinterval(0.0002)
+    try:
+        trio.run(serve, Daemon(config))
+    except* (ListenError, StoreError) as group:
+        log.error("cannot start: %s", _first(group))
+        sys.exit(1)
+
+
+def _first(error: BaseException) -> BaseException:
+    return _first(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
+
+
+main.add_command(policyd)

@@ -1,0 +1,88 @@
+"""The Prometheus metrics. No label names a user or any other key."""
+
+import itertools
+from collections.abc import Iterator
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from throttled.daemon.daemon import Daemon
+from throttled.engine.statistics import Histogram
+from throttled.rules.limits import Action
+
+
+def exposition(daemon: Daemon) -> bytes:
+    registry = CollectorRegistry(auto_describe=False)
+    ProcessCollector(registry=registry)
+    registry.register(_DaemonCollector(daemon))
+    return generate_latest(registry)
+
+
+class _DaemonCollector(Collector):
+    def __init__(self, daemon: Daemon) -> None:
+        self._daemon = daemon
+
+    def collect(self) -> Iterator[Metric]:
+        daemon, engine = self._daemon, self._daemon.engine
+        statistics, store = engine.statistics, engine.store.status()
+        yield self._decisions()
+        yield _histogram("delay_seconds", "Delays that were asked for.", statistics.delay)
+        yield _histogram("decision_seconds", "Time to decide, store included.", statistics.latency)
+        for name, text, value in (
+            ("events", "Events decided.", statistics.events),
+            ("blocked_events", "Events that met a block.", statistics.blocked),
+            ("store_errors", "Failures of the store.", store.errors),
+            ("keys_dropped", "Keys forgotten because of max_keys.", store.keys_dropped),
+            ("webhook_failures", "Alerts that were not delivered.", daemon.webhook.failures),
+        ):
+            yield CounterMetricFamily(f"throttled_{name}", text, value)
+        stale = daemon.reload_problems or any(file.error for file in daemon.config.maps)
+        for name, text, value in (
+            ("live_keys", "Keys held on this host.", store.keys),
+            ("max_keys", "The setting max_keys.", daemon.config.settings.max_keys),
+            ("store_up", "0 while the store is degraded.", store.error is None),
+            ("config_ok", "0 after a failed reload, or while a map is broken.", not stale),
+            (
+                "interventions",
+                "Blocks, exemptions and overrides.",
+                len(engine.interventions.current()),
+            ),
+        ):
+            yield GaugeMetricFamily(f"throttled_{name}", text, value)
+        connections = GaugeMetricFamily(
+            "throttled_connections", "Open connections.", labels=["source"]
+        )
+        for name, listener in daemon.listeners.items():
+            connections.add_metric([name], len(listener.connections))
+        yield connections
+
+    def _decisions(self) -> Metric:
+        engine = self._daemon.engine
+        family = CounterMetricFamily(
+            "throttled_decisions",
+            "What each throttle asked for, once for each key of an event.",
+            labels=["throttle", "action", "shadow"],
+        )
+        counts = dict(engine.statistics.over)
+        over = engine.statistics.over_by_throttle()
+        for name, throttle in engine.ruleset.throttles.items():
+            shadow = throttle.limits.shadow
+            counts[name, Action.ALLOW, shadow] = engine.statistics.weighed.get(name, 0) - over[name]
+            # A series that starts at zero lets rate() see its first event.
+            for limit in throttle.limits.limits:
+                counts.setdefault((name, limit.action, shadow), 0)
+        for (name, action, shadow), count in sorted(counts.items()):
+            family.add_metric([name, str(action), str(shadow).lower()], count)
+        return family
+
+
+def _histogram(name: str, text: str, histogram: Histogram) -> Metric:
+    bounds = [*(str(float(bound)) for bound in histogram.bounds), "+Inf"]
+    buckets = list(zip(bounds, itertools.accumulate(histogram.counts), strict=True))
+    return HistogramMetricFamily(f"throttled_{name}", text, buckets, histogram.total)

@@ -1,0 +1,79 @@
+"""The daemon's account of itself, for `throttlectl status`, `doctor` and `suggest`."""
+
+import os
+from collections import Counter
+from dataclasses import asdict
+from typing import Any
+
+from throttled import __version__
+from throttled.daemon.daemon import Daemon
+from throttled.engine.engine import Engine
+from throttled.rules.filter_match import event_patterns
+from throttled.rules.limits import Limit
+from throttled.rules.postfix_hooks import stages_for
+from throttled.rules.throttle import Throttle
+from throttled.units import format_period, tidy
+
+_MAX_WORKER_KINDS = 50
+
+
+def status_of(daemon: Daemon) -> dict[str, Any]:
+    engine, statistics = daemon.engine, daemon.engine.statistics
+    over = statistics.over_by_throttle()
+    kinds = Counter(connection.info or () for connection in daemon.workers.greeted)
+    return {
+        "version": __version__,
+        "pid": os.getpid(),
+        "started_at": int(daemon.started_at),
+        "config": str(daemon.config.path),
+        "loaded_at": int(daemon.loaded_at),
+        "errors": daemon.reload_problems
+        + [file.error for file in daemon.config.maps if file.error],
+        "warnings": daemon.warnings(),
+        "store": asdict(engine.store.status()),
+        "sockets": daemon.addresses,
+        "connections": {name: len(each.connections) for name, each in daemon.listeners.items()},
+        "workers": [{**dict(info), "count": n} for info, n in kinds.most_common(_MAX_WORKER_KINDS)],
+        "postfix_requests": dict(daemon.postfix.requests),
+        "events": statistics.events,
+        "interventions": len(engine.interventions.current()),
+        "throttles": [
+            {
+                "name": throttle.name,
+                "shadow": throttle.limits.shadow,
+                "matched": statistics.weighed.get(throttle.name, 0),
+                "over": over[throttle.name],
+                "event_names": _event_names(throttle),
+                "postfix_stages": stages_for(throttle),
+            }
+            for throttle in engine.ruleset.throttles.values()
+        ],
+    }
+
+
+def _event_names(throttle: Throttle) -> list[str]:
+    patterns = (term.pattern for term in event_patterns(throttle.filter.tree) or ())
+    return list(dict.fromkeys(p.literal or f"{p.prefix}*" for p in patterns)) or ["*"]
+
+
+def peaks_of(engine: Engine, throttle: Throttle) -> dict[str, Any]:
+    series = {limit.label: one.summary() for limit, one in engine.peaks.of(throttle.limits)}
+    return {
+        "throttle": throttle.name,
+        "settings": throttle.settings,
+        "global": throttle.type == "global",
+        "shadow": throttle.limits.shadow,
+        "buckets": [
+            {**_describe(limit), **series.get(limit.label, {})} for limit in throttle.limits.limits
+        ],
+    }
+
+
+def _describe(limit: Limit) -> dict[str, Any]:
+    return {
+        "bucket": limit.label,
+        "limit": tidy(limit.bucket.limit),
+        "period": format_period(limit.bucket.expire),
+        "seconds": limit.bucket.expire,
+        "refuses": limit.bucket.refuses,
+    }

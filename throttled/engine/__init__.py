@@ -1,0 +1,1 @@
+"""From an event to a decision, and what admins see of that and do to it."""

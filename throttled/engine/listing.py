@@ -1,0 +1,88 @@
+"""Live buckets as rows, for `list` and `top`."""
+
+import heapq
+import math
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+from throttled.counting.buckets import TOLERANCE, TokenBucket
+from throttled.counting.charge import Charge, Reading
+from throttled.engine.engine import Engine
+from throttled.rules.limits import Limits
+from throttled.rules.throttle import Throttle
+from throttled.rules.wildcard import Pattern
+from throttled.units import tidy
+
+
+class Row(NamedTuple):
+    throttle: str
+    key: str
+    bucket: str | int
+    used: float
+    limit: float
+    resets_at: int
+    drain: float  # per second
+
+
+def row_of(charge: Charge[Limits], reading: Reading) -> Row:
+    position, bucket, level, stamp = reading
+    empty_at = bucket.add(level, stamp, 0, charge.at)[2]
+    label = charge.meter.limits[position].label
+    return Row(
+        charge.meter.name,
+        charge.key,
+        label,
+        tidy(level),
+        tidy(bucket.limit),
+        math.ceil(empty_at),
+        bucket.rate if isinstance(bucket, TokenBucket) else 0,
+    )
+
+
+def _is_limiting(reading: Reading) -> bool:
+    """A bucket that refuses never gets past its limit; it is limiting once it is full."""
+    bucket = reading.bucket
+    return reading.over or (bucket.refuses and reading.level + 1 > bucket.limit + TOLERANCE)
+
+
+async def list_rows(
+    engine: Engine,
+    throttles: Iterable[Throttle],
+    send: Callable[[list[Row]], Awaitable[None]],
+    key_pattern: str | None = None,
+    over_only: bool = False,
+) -> None:
+    """Pass the rows to `send` a page at a time, in no order."""
+    pattern = None if key_pattern is None else Pattern(key_pattern.lower())
+
+    def rows(name: str, key: str, record: bytes, now: float) -> Iterator[Row]:
+        if limits := engine.limits_for(name, key):
+            charge = Charge(limits, key, 0)
+            charge.weigh(record, now)
+            for reading, configured in zip(charge.readings(), limits.buckets, strict=True):
+                live = reading.level > TOLERANCE or reading.bucket is not configured
+                if live and (not over_only or _is_limiting(reading)):
+                    yield row_of(charge, reading)
+
+    async def visit(name: str, exact: list[str], page: list[tuple[str, bytes]], now: float) -> None:
+        if pattern:
+            page = [
+                entry for entry in page if entry[0] in exact or pattern.matches(entry[0].lower())
+            ]
+        if found := [row for key, record in page for row in rows(name, key, record, now)]:
+            await send(found)
+
+    for throttle in throttles:
+        exact = throttle.selector.spellings(key_pattern) if key_pattern else []
+        await engine.store.scan(throttle.limits, partial(visit, throttle.name, exact))
+
+
+async def fullest_rows(engine: Engine, throttles: Iterable[Throttle], count: int) -> list[Row]:
+    best: list[Row] = []
+
+    async def keep_best(page: list[Row]) -> None:
+        best[:] = heapq.nlargest(count, best + page, key=lambda row: row.used / row.limit)
+
+    await list_rows(engine, throttles, keep_best)
+    return best

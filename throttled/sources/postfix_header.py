@@ -1,0 +1,41 @@
+"""When to prepend a message's one X-Throttle header.
+
+At DATA all symbols are known, but a Postfix that never asks at DATA would then never get the
+header. Requests do not say which stages are hooked, so that is learned for each port that Postfix
+serves.
+"""
+
+from throttled.rules.ruleset import Ruleset
+
+_MISSES_TO_GIVE_UP = 3
+_MAX_PORTS = 1000
+
+
+class HeaderTiming:
+    def __init__(self) -> None:
+        # Tagged messages that ended without a DATA request, since the last such request.
+        self._misses: dict[str, int] = {}
+        self._misses_assumed = _MISSES_TO_GIVE_UP
+
+    def configure(self, ruleset: Ruleset) -> None:
+        """A symbol that only DATA can earn suggests that DATA is hooked."""
+        at_data, at_rcpt = (
+            {r.throttle for r in ruleset.routes(name)} for name in ("postfix_data", "postfix_rcpt")
+        )
+        throttles = at_data - at_rcpt
+        tags_at_data = any(limit.symbol for t in throttles for limit in t.limits.limits)
+        self._misses_assumed = 0 if tags_at_data else _MISSES_TO_GIVE_UP
+
+    def waits_for_data(self, port: str) -> bool:
+        return self._misses.get(port, self._misses_assumed) < _MISSES_TO_GIVE_UP
+
+    def saw_data(self, port: str) -> None:
+        self._note(port, 0)
+
+    def missed_data(self, port: str) -> None:
+        self._note(port, self._misses.get(port, self._misses_assumed) + 1)
+
+    def _note(self, port: str, misses: int) -> None:
+        if len(self._misses) >= _MAX_PORTS:
+            self._misses.clear()
+        self._misses[port] = misses
