@@ -1,0 +1,67 @@
+"""The `throttlectl` command line: its options, and where each command lives."""
+
+import importlib
+from pathlib import Path
+
+import click
+
+from throttled import __version__
+from throttled.ctl.link import Link
+
+# Imported on use, so that a quick command does not load what the others need.
+_COMMANDS = {
+    "list": "listing:list_buckets",
+    "top": "top:top",
+    "explain": "events:explain",
+    "send": "events:send",
+    "feedback": "events:feedback",
+    "reset": "keys:reset",
+    "exempt": "keys:exempt",
+    "block": "keys:block",
+    "override": "keys:override",
+    "lift": "keys:lift",
+    "status": "status:status",
+    "check": "rules:check",
+    "reload": "rules:reload",
+    "suggest": "suggest:suggest",
+    "doctor": "doctor:doctor",
+    "import": "import_config:import_config",
+    "dovecot-plugin": "dovecot_plugin:dovecot_plugin",
+    "completion": "completion:completion",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        module, name = _COMMANDS[cmd_name].split(":")
+        command: click.Command = getattr(importlib.import_module(f"throttled.ctl.{module}"), name)
+        return command
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.option(
+    "-c",
+    "--config",
+    "config_file",
+    metavar="FILE",
+    type=click.Path(path_type=Path, readable=False),
+    help="The daemon's config.  [default: /etc/throttled/throttled.toml]",
+)
+@click.option(
+    "-s",
+    "--socket",
+    "socket_path",
+    metavar="ADMIN_SOCKET",
+    type=click.Path(path_type=Path, readable=False),
+    help="The admin socket, instead of the one in the config.",
+)
+@click.version_option(__version__, prog_name="throttlectl")
+@click.pass_context
+def main(context: click.Context, config_file: Path | None, socket_path: Path | None) -> None:
+    """See, explain, undo and tune what throttled does."""
+    context.obj = Link(config_file, socket_path)

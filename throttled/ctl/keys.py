@@ -1,0 +1,145 @@
+"""The commands that act on one key: `reset`, `exempt`, `block`, `override` and `lift`."""
+
+import json
+from typing import Any
+
+import click
+import tomli
+
+from throttled.ctl.link import Link
+from throttled.ctl.options import (
+    for_option,
+    json_option,
+    key_argument,
+    throttle_argument,
+    throttle_option,
+)
+from throttled.ctl.output import describe_intervention, login, print_json, say, shown_key
+from throttled.text import printable
+
+_BUCKET_KEYS = ("max_count", "expire", "align", "rate", "burst")
+
+
+@click.command()
+@key_argument
+@throttle_option
+@json_option
+@click.pass_obj
+def reset(link: Link, key: str, throttle: str | None, as_json: bool) -> None:
+    """Set a key's counts back to zero.
+
+    The key of a global throttle is "". A block stays until it is lifted.
+    """
+    throttles = link.ask("reset", key=key, throttle=throttle, login=login())
+    if as_json:
+        print_json({"key": key, "throttles": throttles})
+        return
+    where = ", ".join(throttles)
+    say(f"Reset {shown_key(key)} in {where}." if where else f"{shown_key(key)} had no live count.")
+    for entry in link.ask("interventions"):
+        if entry["kind"] == "block" and entry["key"] == key.lower():
+            say(f"The {describe_intervention(entry)} stays; throttlectl lift ends it.")
+
+
+@click.command()
+@key_argument
+@for_option(required=True)
+@throttle_option
+@json_option
+@click.pass_obj
+def exempt(link: Link, key: str, seconds: float, throttle: str | None, as_json: bool) -> None:
+    """Stop counting a user, a network or a key for a time.
+
+    It replaces a block of the same key.
+    """
+    _intervene(
+        link, as_json, kind="exempt", key=key, throttle=throttle, seconds=seconds, settings={}
+    )
+
+
+@click.command()
+@key_argument
+@for_option()
+@throttle_option
+@json_option
+@click.pass_obj
+def block(link: Link, key: str, seconds: float | None, throttle: str | None, as_json: bool) -> None:
+    """Defer all mail of a user, a network or a key.
+
+    On Dovecot, each event that a throttle watches sleeps for 60 s. Mail sent to the key is not
+    affected, unless --throttle names a throttle that counts recipients.
+    """
+    _intervene(
+        link, as_json, kind="block", key=key, throttle=throttle, seconds=seconds, settings={}
+    )
+
+
+@click.command()
+@throttle_argument
+@key_argument
+@click.argument("pairs", metavar="SETTING=VALUE...", nargs=-1, required=True)
+@for_option()
+@json_option
+@click.pass_obj
+def override(
+    link: Link, name: str, key: str, pairs: tuple[str, ...], seconds: float | None, as_json: bool
+) -> None:
+    """Give a key other limits in one throttle.
+
+    The settings are those of an override in the config. max_count, expire, align, rate and burst
+    make one bucket, which stands in for all of the throttle's. KEY may be a pattern.
+
+    \b
+      throttlectl override imap ann short_bucket_max_count=600 --for 1d
+      throttlectl override outbound ann max_count=5000 expire=1d
+      throttlectl override outbound ann 'buckets=[{rate="5/1s"}, {rate="9k/1d"}]'
+    """
+    settings = dict(map(_setting, pairs))
+    if bucket := {name: settings.pop(name) for name in _BUCKET_KEYS if name in settings}:
+        if "buckets" in settings:
+            raise click.BadParameter(f"give either buckets or {', '.join(bucket)}")
+        settings["buckets"] = [bucket]
+    _intervene(
+        link, as_json, kind="override", key=key, throttle=name, seconds=seconds, settings=settings
+    )
+
+
+@click.command()
+@key_argument
+@json_option
+@click.pass_obj
+def lift(link: Link, key: str, as_json: bool) -> None:
+    """End a key's block, exemption and overrides.
+
+    Its counts stay until they expire or are reset.
+    """
+    lifted = link.ask("lift", key=key, login=login())
+    if as_json:
+        print_json(lifted)
+        return
+    for entry in lifted:
+        say(f"Lifted the {entry['kind']} of {shown_key(entry['key'])}.")
+    if not lifted:
+        say(f"{shown_key(key)} had no block, exemption or override; reset clears its counts.")
+
+
+def _intervene(link: Link, as_json: bool, **request: Any) -> None:
+    entry = link.ask("intervene", login=login(), **request)
+    if as_json:
+        print_json(entry)
+    else:
+        say(f"In force: {describe_intervention(entry)}.")
+
+
+def _setting(pair: str) -> tuple[str, Any]:
+    name, equals, text = pair.partition("=")
+    if not equals:
+        raise click.BadParameter(
+            f'"{printable(pair[:60])}" is not SETTING=VALUE, such as max_count=50'
+        )
+    try:
+        value = tomli.loads(f"value = {text}")["value"]
+        json.dumps(value)
+    except (ValueError, TypeError, RecursionError):
+        value = text
+    return name.strip(), text if type(value) is int and abs(value) >= 2**63 else value

@@ -1,0 +1,112 @@
+"""`throttlectl suggest`. Its whole output is TOML: the drawing is in comments."""
+
+import time
+from typing import Any
+
+import click
+import tomli_w
+
+from throttled.ctl.link import Link
+from throttled.ctl.options import json_option, throttle_option
+from throttled.ctl.output import bar, print_json, say
+from throttled.ctl.proposal import MIN_KEYS, above, histogram, percentile, propose
+from throttled.units import format_amount, format_duration, tidy
+
+_BAR_WIDTH = 30
+
+
+@click.command()
+@throttle_option
+@json_option
+@click.pass_obj
+def suggest(link: Link, throttle: str | None, as_json: bool) -> None:
+    """Propose limits from the traffic seen so far.
+
+    For each window it draws the highest count that each key has reached, and proposes twice what
+    99% of the keys stay within. Throttles in shadow give the truest picture.
+    """
+    throttles: list[dict[str, Any]] = []
+    link.ask("peaks", throttles.extend, throttle=throttle)
+    reports = [_report(entry) for entry in throttles]
+    if as_json:
+        print_json(reports)
+        return
+    for entry, report in zip(throttles, reports, strict=True):
+        if not report["buckets"]:
+            say(f"# {entry['throttle']}: has no window; only windows keep peaks")
+        for bucket in report["buckets"]:
+            _draw(entry, bucket)
+        if report["toml"]:
+            if entry["shadow"]:
+                say("# To enforce these limits, remove the line shadow = true.")
+            click.echo(report["toml"], nl=False)
+        say("")
+
+
+def _report(entry: dict[str, Any]) -> dict[str, Any]:
+    buckets = [_bucket_report(bucket) for bucket in entry["buckets"] if "peaks" in bucket]
+    settings = entry["settings"]
+    proposed = [bucket for bucket in buckets if bucket["proposed"]]
+    for bucket in proposed:
+        if isinstance(bucket["bucket"], int):
+            settings["buckets"][bucket["bucket"]]["max_count"] = bucket["proposed"]
+        else:
+            settings[f"{bucket['bucket']}_bucket_max_count"] = bucket["proposed"]
+    toml = tomli_w.dumps({"throttle": {entry["throttle"]: settings}}) if proposed else None
+    return {"throttle": entry["throttle"], "buckets": buckets, "toml": toml}
+
+
+def _bucket_report(bucket: dict[str, Any]) -> dict[str, Any]:
+    peaks, one_in = bucket["peaks"], bucket["one_in"]
+    proposed = propose(peaks)
+    watched = time.time() - bucket["since"]
+    return {
+        "bucket": bucket["bucket"],
+        "period": bucket["period"],
+        "limit": bucket["limit"],
+        "since": int(bucket["since"]),
+        "whole_window_seen": watched >= bucket["seconds"],
+        "refuses": bucket["refuses"],
+        "keys": len(peaks) * one_in,
+        "sampled_one_in": one_in,
+        "p50": tidy(percentile(peaks, 0.5)) if peaks else None,
+        "p99": tidy(percentile(peaks, 0.99)) if peaks else None,
+        "highest": tidy(peaks[-1]) if peaks else None,
+        "histogram": [
+            {"up_to": b, "keys": n * one_in} for b, n in (histogram(peaks) if peaks else ())
+        ],
+        "keys_over_limit": above(peaks, bucket["limit"]) * one_in,
+        "proposed": proposed,
+        "keys_over_proposed": above(peaks, proposed) * one_in if proposed else None,
+    }
+
+
+def _draw(entry: dict[str, Any], bucket: dict[str, Any]) -> None:
+    unit = "windows" if entry["global"] else "keys"
+    watched = format_duration(int(time.time() - bucket["since"]))
+    title = f"# {entry['throttle']}, per {bucket['period']}"
+    if not bucket["proposed"]:
+        say(f"{title}: too little data ({bucket['keys']} of {MIN_KEYS} {unit} needed)")
+        return
+    say(f"{title}: the peaks of {bucket['keys']} {unit} over {watched}", bold=True)
+    most = max(row["keys"] for row in bucket["histogram"])
+    for row in bucket["histogram"]:
+        drawn = bar(row["keys"] / most, _BAR_WIDTH)
+        say(f"#   up to {format_amount(row['up_to']):>5}  {drawn}  {row['keys']}")
+    figures = (format_amount(bucket[name]) for name in ("p50", "p99", "highest"))
+    say("#   median {}, 99th percentile {}, highest {}".format(*figures))
+    say(f"#   now {bucket['limit']}, which {bucket['keys_over_limit']} {unit} went over")
+    hit = bucket["keys_over_proposed"]
+    say(f"#   proposed {bucket['proposed']}, which would have hit {hit} {unit}")
+    if bucket["sampled_one_in"] > 1:
+        say(f"#   These are estimates, from one key in {bucket['sampled_one_in']}.")
+    if not bucket["whole_window_seen"]:
+        say(
+            "#   Caution: less than one whole window was seen, so the peaks may be too low.",
+            "yellow",
+        )
+    if bucket["refuses"] and not entry["shadow"] and bucket["keys_over_limit"]:
+        say(
+            "#   Caution: refusals cut the peaks off at the limit; shadow shows them whole.",
+            "yellow",
+        )
