@@ -1,6 +1,6 @@
 """What is known of the events that Postfix and Dovecot cause."""
 
-# BDAT stands where DATA would, and XCLIENT starts a session afresh.
+# XCLIENT starts a session afresh.
 POSTFIX_STAGES = {
     "CONNECT": "postfix_connect",
     "XCLIENT": "postfix_connect",
