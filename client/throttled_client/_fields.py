@@ -11,6 +11,7 @@ Scalar = str | int | float
 Value = Scalar | list[Scalar]
 
 _NOT_LISTS = (str, int, bytes, bytearray, memoryview, Mapping)
+_MAX_MEMBERS = 5000  # The daemon refuses an event with a longer list.
 _INTEGERS = range(-(2**63), 2**64)
 # The rest of a frame is its kind, id and flag.
 _ROOM = MAX_WORKER_FRAME - 64
@@ -22,7 +23,7 @@ def wire_value(value: object) -> Value | None:
     """The value as the daemon will see it, or None if it counts as missing."""
     try:
         if not isinstance(value, _NOT_LISTS) and isinstance(value, Collection):
-            members = map(_scalar, itertools.islice(value, _ROOM))
+            members = map(_scalar, itertools.islice(value, _MAX_MEMBERS))
             return [member for member in members if member is not None]
         return _scalar(value)
     except Exception:  # The value's own methods can raise anything.

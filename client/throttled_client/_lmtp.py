@@ -16,6 +16,7 @@ _REFUSALS = ("hold", "defer", "reject")
 # LMTP has no hold queue, so the message stays in the sender's.
 _HOLD_STATUS = "450 4.7.1"
 _LOCAL_ERROR = "451 4.3.0 Local error in processing"
+_DETAIL = re.compile(r"(?<=.)\+[^@]*")
 _END_OF_LINE = re.compile(r"\r?\n")
 
 
@@ -40,7 +41,7 @@ class LmtpHook:
             raise TypeError("exempt_recipients is a list of local parts or addresses, not a string")
         self._handler = handler
         self._link = Link(socket_path, timeout)
-        self._exempt_recipients = {entry.lower() for entry in exempt_recipients}
+        self._exempt_recipients = {_plain(entry.removeprefix("*")) for entry in exempt_recipients}
         for name in dir(handler):  # aiosmtpd finds hooks by listing attributes.
             if name.startswith(("handle_", "auth_")) and name != "handle_DATA":
                 setattr(self, name, getattr(handler, name))
@@ -79,9 +80,9 @@ class LmtpHook:
         return decisions
 
     def _may_be_exempt(self, recipient: str) -> bool:
-        local_part, at, domain = recipient.lower().partition("@")
-        mailbox = local_part.partition("+")[0]
-        return not self._exempt_recipients.isdisjoint([mailbox, mailbox + at + domain])
+        address = _plain(recipient)
+        local_part, at, domain = address.rpartition("@")
+        return not self._exempt_recipients.isdisjoint([address, local_part, at + domain])
 
     async def _report(self, event: dict[str, object]) -> Decision:
         loop = asyncio.get_running_loop()
@@ -128,6 +129,10 @@ class LmtpHook:
                 return [_split_replies(await self._handler.handle_exception(error))[0]]
         log.error("the handler failed; the message is deferred", exc_info=error)
         return [_LOCAL_ERROR]
+
+
+def _plain(address: str) -> str:
+    return _DETAIL.sub("", address.strip().lower().removesuffix("."), count=1)
 
 
 def _event(session: Any, envelope: Any, recipients: list[str]) -> dict[str, object]:
