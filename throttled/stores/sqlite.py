@@ -76,6 +76,8 @@ class SqliteStore(MemoryStore):
                     await self._save(durable=True)
                 while self._counts_missing and not self._error:
                     await self._save(durable=True)
+                if self._open:
+                    await trio.to_thread.run_sync(self._file.finish)
                 self._file.close()
 
     async def reset(self, meter: Meter, key: str) -> bool:

@@ -118,6 +118,11 @@ class SqliteFile:
     def close(self) -> None:
         self._resources.close()
 
+    def finish(self) -> None:
+        """Leave WAL mode, in which the file could not be read from a full or read-only disk."""
+        with contextlib.suppress(sqlite3.Error):
+            self._connection.execute("PRAGMA journal_mode = DELETE")
+
     def set_aside(self) -> Path:
         """Rename the file and its journal, under a name that nothing has yet."""
         stem = f"{self.path}.corrupt-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}"

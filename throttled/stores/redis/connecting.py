@@ -9,7 +9,9 @@ import logging
 import ssl
 from collections.abc import AsyncIterator
 
+import anyio
 import trio
+from anyio.abc import ByteStream
 from coredis import connection as wire
 from coredis.exceptions import (
     AuthenticationError,
@@ -24,6 +26,7 @@ from throttled.stores.settings import StoreSettings
 from throttled.text import printable
 
 _SLOW_TIMEOUT = 2.0
+_CLOSED = "the connection was closed"
 
 Address = tuple[str, int] | str
 
@@ -35,8 +38,28 @@ def address_text(address: Address) -> str:
     return address if isinstance(address, str) else f"{address[0]}:{address[1]}"
 
 
+class _Connection(wire.BaseConnection):
+    """Made for a stream that is open already: coredis leaks its queues when it cannot connect."""
+
+    def __init__(
+        self, address: Address, stream: ByteStream, options: wire.BaseConnectionParams
+    ) -> None:
+        if isinstance(address, str):
+            super().__init__(wire.UnixDomainSocketLocation(address), **options)
+        else:
+            super().__init__(wire.TCPLocation(*address), **options)
+        self._opened = stream
+
+    async def _connect(self) -> ByteStream:
+        return self._opened
+
+    def describe(self) -> str:
+        return repr(self.location)
+
+
 class Connector:
     def __init__(self, url: RedisUrl, settings: StoreSettings) -> None:
+        self.sharded = url.topology == "cluster"
         self._url = url
         self._settings = settings
         self._password = settings.password or url.password
@@ -52,23 +75,17 @@ class Connector:
             password=self._settings.sentinel_password if sentinel else self._password,
             db=0 if sentinel else self._url.database,
         )
-        if self._url.tls:
-            options["ssl_context"] = await trio.to_thread.run_sync(self._tls_context)
-        connection = (
-            wire.UnixDomainSocketConnection(wire.UnixDomainSocketLocation(address), **options)
-            if isinstance(address, str)
-            else wire.TCPConnection(wire.TCPLocation(*address), **options)
-        )
 
-        async def serve(task_status: trio.TaskStatus[None]) -> None:
+        async def serve(connection: _Connection, task_status: trio.TaskStatus[None]) -> None:
             await connection.run(task_status=task_status)
             await trio.lowlevel.checkpoint()
-            raise ConnectionError("the connection was closed")
+            raise ConnectionError(_CLOSED)
 
         async with trio.open_nursery() as nursery:
             with trio.move_on_after(self.slow_timeout) as attempt:
+                connection = _Connection(address, await self._open_stream(address), options)
                 try:
-                    await nursery.start(serve)
+                    await nursery.start(serve, connection)
                 except RedisError:
                     # coredis reports a cancelled handshake as a failed one.
                     await trio.lowlevel.checkpoint()
@@ -92,9 +109,19 @@ class Connector:
         if isinstance(error, TimeoutError | trio.TooSlowError):
             return "no answer in time"
         text = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        if text.startswith(("Connection not usable", "Connection lost")):
+            return _CLOSED
         for secret in filter(None, (self._password, self._settings.sentinel_password)):
             text = text.replace(secret, "***")
         return printable(text.partition(" script: ")[0][:300])
+
+    async def _open_stream(self, address: Address) -> ByteStream:
+        if isinstance(address, str):
+            return await anyio.connect_unix(address)
+        if not self._url.tls:
+            return await anyio.connect_tcp(*address)
+        context = await trio.to_thread.run_sync(self._tls_context)
+        return await anyio.connect_tcp(*address, ssl_context=context, tls_standard_compatible=False)
 
     def _tls_context(self) -> ssl.SSLContext:
         """Made for each connection, so that renewed certificates need no restart."""

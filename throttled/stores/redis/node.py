@@ -44,8 +44,7 @@ class Node:
                 try:
                     with trio.CancelScope() as self._session:
                         async with self._connector.connected(self.address) as connection:
-                            await self._probe(connection)
-                            await self._load_scripts(connection)
+                            await self._prepare(connection)
                             if self.error:
                                 log.warning("store: Redis %s is back", address_text(self.address))
                             self.connection, self.error, failed_before = connection, None, None
@@ -80,9 +79,16 @@ class Node:
     async def evaluate(self, script: Script, keys: Sequence[bytes], argument: bytes) -> Any:
         return await self.call(b"EVAL", script.source, len(keys), *keys, argument)
 
-    async def _load_scripts(self, connection: BaseConnection) -> None:
+    async def _prepare(self, connection: BaseConnection) -> None:
         with trio.fail_after(self._connector.slow_timeout):
+            greeting: Any = await connection.create_request(b"HELLO", 3)
+            mode = greeting.get(b"mode", b"").decode()
+            if mode == "sentinel" or (mode == "cluster" and not self._connector.sharded):
+                raise StoreError(
+                    f"it is in {mode} mode, so the URL must start with redis+{mode}://"
+                )
             await connection.create_request(b"SCRIPT LOAD", SETTLE.source)
+        await self._probe(connection)
 
     async def _probe(self, connection: BaseConnection) -> None:
         sent_at = trio.current_time()

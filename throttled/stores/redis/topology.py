@@ -47,6 +47,10 @@ class Topology:
                 peers = self.nodes if self.sharded else {}
                 for informant in dict.fromkeys([*self._url.servers, *peers]):
                     await self._follow(informant, nursery)
+                if not self.nodes:
+                    if not self.errors:
+                        log.error("store: %s; counting on this host meanwhile", self.error)
+                    self.count_error()
                 await trio.sleep(_ASK_PAUSE)
 
     def slot(self, key: bytes) -> int:
@@ -93,12 +97,8 @@ class Topology:
                         break
         except Exception as error:
             role = "Redis" if self.sharded else "Sentinel"
-            problem = f"{role} {address_text(informant)}: {self._connector.explain(error)}"
-            if not self.nodes and not self._discovery_error:
-                log.error("store: %s; counting on this host until a server answers", problem)
-            self._discovery_error = problem
-            if not self.nodes:
-                self.count_error()
+            reason = self._connector.explain(error)
+            self._discovery_error = f"{role} {address_text(informant)}: {reason}"
 
     async def _ask(self, connection: BaseConnection, informant: Address) -> SlotRanges:
         request: Callable[..., Any] = connection.create_request
@@ -130,7 +130,7 @@ class Topology:
         for address in before.keys() - self.nodes.keys():
             before[address].life.cancel()
         if before.keys() != self.nodes.keys():
-            level = logging.WARNING if before or self._discovery_error else logging.DEBUG
+            level = logging.WARNING if before or self.errors else logging.DEBUG
             log.log(level, "store: using Redis %s", ", ".join(map(address_text, self.nodes)))
 
     def _find_probe_key(self, address: Address) -> bytes:

@@ -1,0 +1,124 @@
+"""Several hosts on one Redis or Cluster."""
+
+import time
+
+import pytest
+import trio
+
+from tests.stores.rig import (
+    DAY,
+    HOUR,
+    admitted,
+    count,
+    limit_of,
+    listing,
+    redis_store,
+    running,
+    send,
+)
+from throttled.counting.buckets import ClockWindow, Dynamic, FirstUseWindow, TokenBucket
+from throttled.counting.charge import Charge, Meter
+from throttled.stores.redis import settlement
+from throttled.stores.redis.keys import slot_of
+from throttled.stores.redis.store import RedisStore
+from throttled.stores.settings import StoreSettings
+from throttled.stores.sqlite import SqliteStore
+
+
+@pytest.mark.parametrize(("own", "pooled"), [(20, 25), (25, 20), (20, 20)])
+async def test_two_hosts_fill_a_limit_and_a_pool_exactly(new_host, own, pooled):
+    user, pool = limit_of(own), limit_of(pooled, "pool")
+    bills = [[Charge(user, "ann", 1), Charge(pool, "example.org", 1)] for _ in range(300)]
+    async with running(new_host("a")) as a, running(new_host("b")) as b:
+        async with trio.open_nursery() as nursery:
+            for number, bill in enumerate(bills):
+                nursery.start_soon((a, b)[number % 2].charge, [bill])
+        assert sum(map(admitted, bills)) == 20
+        assert [await count(a, user, "ann"), await count(b, pool, "example.org")] == [20, 20]
+
+
+@pytest.mark.parametrize(
+    ("bucket", "later", "left"),
+    [
+        (ClockWindow(limit=9, expire=DAY, refuses=True), 0, 2),
+        (FirstUseWindow(limit=9, expire=DAY, refuses=True, dynamic=Dynamic()), HOUR, 2),
+        (TokenBucket(limit=9, rate=1 / HOUR, expire=DAY, refuses=True), 0, 2),
+        # The next window, and a bucket that has drained, hold only the other host's event.
+        (ClockWindow(limit=9, expire=HOUR, refuses=True), HOUR, 1),
+        (TokenBucket(limit=9, rate=1 / HOUR, expire=DAY, refuses=True), 5 * HOUR, 1),
+    ],
+)
+async def test_an_event_that_loses_a_race_gives_back_what_it_took(
+    cluster, folder, clock, prefix, monkeypatch, bucket, later, left
+):
+    user, pool = Meter("sends", [bucket]), limit_of(10, "pool")
+    tries = limit_of(99, "tries", count_refused=True)
+    a, b = (redis_store(cluster[0], folder / name, clock, prefix=prefix) for name in "ab")
+
+    class Overtaken(settlement.Exchange):
+        async def run(self, parts):
+            parts = list(parts)
+            if [(part.step, part.charges[0].meter) for part in parts] == [("charge", pool)]:
+                monkeypatch.undo()
+                assert await count(b, user, "ann") == 4
+                clock.now += later
+                await b.charge([[Charge(user, "ann", 1)], [Charge(pool, "example.org", 10)]])
+            await super().run(parts)
+
+    async with running(a), running(b):
+        await send(a, user, "ann")
+        monkeypatch.setattr("throttled.stores.redis.store.Exchange", Overtaken)
+        bill = [Charge(user, "ann", 3), Charge(tries, "ann", 3), Charge(pool, "example.org", 3)]
+        await a.charge([bill])
+        assert not admitted(bill)
+        assert [await count(a, charge.meter, charge.key) for charge in bill] == [left, 3, 10]
+        assert a.status().errors == 0
+
+
+async def test_a_local_throttle_is_counted_by_each_host(new_host):
+    meter = limit_of(1, local=True)
+    async with running(new_host("a")) as a, running(new_host("b")) as b:
+        assert [await send(host, meter, "ann") for host in (a, b, a)] == [True, True, False]
+        assert await listing(a, limit_of(1)) == []
+
+
+async def test_prefixes_keep_installations_apart(redis, folder, prefix):
+    a, b = (redis_store(redis.url, folder / n, prefix=prefix + n) for n in ("*", "b"))
+    async with running(a), running(b):
+        assert [await send(host, limit_of(1), "ann") for host in (a, b, a)] == [True, True, False]
+        await send(b, limit_of(1), "bob")
+        assert [key for key, _ in await listing(a, limit_of(1))] == ["ann"]
+
+
+async def test_time_is_the_servers_and_every_counter_expires(redis, folder, prefix):
+    wrong_clock = SqliteStore(folder, lambda: 1e6)
+    settings = StoreSettings(redis.url, prefix, timeout=20)
+    async with running(RedisStore(settings, wrong_clock)) as store:
+        before, charge = time.time(), Charge(limit_of(5), "ann", 1)
+        await store.charge([[charge]])
+        assert before - 0.001 <= charge.at <= time.time()
+    assert DAY - 300 < int(redis.call("TTL", f"{prefix}:v1:count:sends:{{ann}}")) <= DAY + 3
+
+
+async def test_waiting_decisions_share_a_script_call(own_redis, folder):
+    async with running(redis_store(own_redis.url, folder)) as store:
+        async with trio.open_nursery() as nursery:
+            for number in range(500):
+                nursery.start_soon(send, store, limit_of(5), f"user{number}")
+        assert len(own_redis.keys("*count*")) == 500
+    calls = own_redis.call("INFO", "commandstats").partition("cmdstat_evalsha:calls=")[2]
+    assert int(calls.partition(",")[0]) <= 3
+
+
+async def test_keys_spread_over_a_cluster(cluster, folder, prefix):
+    url, nodes = cluster
+    async with running(redis_store(url, folder, prefix=prefix)) as store:
+        await store.charge([[Charge(limit_of(5), f"user{n}", 1)] for n in range(900)])
+    shares = [len(node.keys(f"{prefix}:v1:count:*")) for node in nodes]
+    assert sum(shares) == 900
+    assert min(shares) > 250
+
+
+@pytest.mark.parametrize("key", ["plain", "a{b}c", "a{}b}", "a{b", "a}{b}{c}", "{{ü}}"])
+def test_slots_are_those_of_redis(cluster, key):
+    assert slot_of(key.encode()) == int(cluster[1][0].call("CLUSTER", "KEYSLOT", key))
