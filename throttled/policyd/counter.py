@@ -22,6 +22,8 @@ from throttled.policyd.settings import TIMEOUT_SECONDS, SetupError
 log = logging.getLogger(__name__)
 
 MAX_WAIT_SECONDS = 10
+# Longer than the wait for one locked row, and shorter than that for a locked SQLite file.
+_STALL_SECONDS = 1.5
 _PROBE_PAUSE_SECONDS = 0.5
 _NO_ANSWER = f"no answer within {TIMEOUT_SECONDS} s"
 
@@ -171,7 +173,7 @@ class Counter:
         if self._finish(requests, passed=len(requests)):
             self._report(error)
             waited = trio.current_time() - max(requests[0].arrived, self._last_success)
-            if waited >= TIMEOUT_SECONDS:
+            if waited >= _STALL_SECONDS:
                 self._stall()
 
     def _stall(self) -> None:

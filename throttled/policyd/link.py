@@ -1,9 +1,11 @@
 """One connection to the database: opening it, trying again, and cutting it when it hangs."""
 
 import contextlib
+import functools
 import os
 import socket
 import sqlite3
+import ssl
 import threading
 import time
 from collections.abc import Callable
@@ -62,6 +64,7 @@ class Link:
                 f"this DSN needs {driver} ({error}): "
                 f"install throttled with its extra, mail-throttled[{extra}]"
             ) from None
+        sa.event.listen(self._engine, "begin", self._begin)
         sa.event.listen(self._engine, "close", lambda *_: self._hold_socket(None))
 
     def check(self) -> None:
@@ -82,7 +85,10 @@ class Link:
         self._engine.dispose()
 
     def _connect(self) -> Any:
-        connection = self._engine.dialect.loaded_dbapi.connect(**self._database.connect_arguments)
+        connect = self._engine.dialect.loaded_dbapi.connect
+        if self._database.dialect == "mysql":
+            connect = _with_shared_tls_context(connect)
+        connection = connect(**self._database.connect_arguments)
         if self._database.dialect == "postgresql":
             # psycopg has no read timeout. The copy stays valid even when it closes its own.
             self._hold_socket(socket.socket(fileno=os.dup(connection.fileno())))
@@ -102,7 +108,6 @@ class Link:
         failures = 0
         while True:
             with self._engine.connect() as connection:
-                sa.event.listen(connection, "begin", self._begin)
                 started, committing = time.monotonic(), False
                 try:
                     result = work(connection)
@@ -127,6 +132,19 @@ class Link:
     def _begin(self, connection: sa.Connection) -> None:
         if statement := _FIRST_STATEMENTS.get(self._database.dialect):
             connection.exec_driver_sql(statement)
+
+
+@functools.cache
+def _with_shared_tls_context(pymysql_connection: Any) -> Any:
+    """For optional TLS, PyMySQL loads every public authority at each connect, to verify nothing.
+
+    When all links connect at once on a busy host, that alone can take up the timeout.
+    """
+    unverified = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    unverified.check_hostname = False
+    unverified.verify_mode = ssl.CERT_NONE
+    methods = {"_create_ssl_ctx": lambda _, given: given or unverified}
+    return type("Connection", (pymysql_connection,), methods)
 
 
 def _lost_a_race(error: DBAPIError) -> bool:
