@@ -1,10 +1,13 @@
 """Where the sockets are. throttlectl needs this much even from a config that has mistakes."""
 
+import contextlib
+import re
 from pathlib import Path
 
-from throttled.config.files import read_tree
+from throttled.config.files import MAX_FILE_BYTES, read_tree
 from throttled.config.table import Report, Table, text
 from throttled.sockets import UnixAddress
+from throttled.text import UnreadableFileError, read_text
 
 DEFAULT_CONFIG = Path("/etc/throttled/throttled.toml")
 DEFAULT_BASE_DIR = Path("/run/throttled")
@@ -29,9 +32,13 @@ def admin_socket(root: Table) -> UnixAddress:
 
 
 def find_admin_socket(config_file: Path) -> Path:
-    """Raises ConfigError only if the file cannot be read as TOML at all."""
+    """Raises ConfigError only if not even the settings before the first table can be read."""
     report = Report(config_file)
     root = read_tree(config_file, report)
-    if not root.values:
-        report.raise_problems()
+    if not root.values and report.problems:
+        with contextlib.suppress(UnreadableFileError):
+            top = re.split(r"^\s*\[", read_text(config_file, MAX_FILE_BYTES), flags=re.MULTILINE)[0]
+            root = read_tree(config_file, report := Report(config_file), top)
+        if not root.values:
+            report.raise_problems()
     return admin_socket(root).path

@@ -1,0 +1,187 @@
+import pytest
+
+from tests.rig import Rig
+from throttled.engine import control
+from throttled.engine.explanation import explain
+
+RULES = """
+[throttle.out]
+filter = "event=e"
+action = "defer"
+buckets = [{ max_count = 2, expire = "1d" }]
+
+[throttle.inbound]
+filter = "event=in"
+type = "to"
+action = "defer"
+buckets = [{ max_count = 2, expire = "1d" }]
+"""
+TRIPS = RULES.replace('action = "defer"', 'action = "delay"\nblock_for = "1h"')
+
+
+async def intervene(rig, kind, key, seconds=None, throttle=None, **settings):
+    return await control.intervene(rig.engine, kind, key, throttle, seconds, settings, "root")
+
+
+async def test_an_exemption_gives_full_speed_and_ends_by_itself():
+    rig = Rig(RULES)
+    await rig.actions(2, user="ann")
+    await intervene(rig, "exempt", "Ann", 7200)
+    rig.now += 7199
+    assert await rig.actions(9, user="ann") == ["allow"] * 9
+    rig.now += 1
+    assert await rig.actions(1, user="ann") == ["defer"]
+    assert rig.engine.interventions.current() == []
+
+
+async def test_a_block_defers_whatever_the_rules_say_and_on_dovecot_is_the_longest_delay():
+    rig = Rig('exempt.users = ["ann"]\n' + RULES)
+    await intervene(rig, "block", "ann", 60)
+    decision = await rig.send("unwatched", user="ANN")
+    assert (decision.action, decision.smtp_status, decision.retry_after_ms) == (
+        "defer",
+        "450 4.7.1",
+        60_000,
+    )
+    assert await rig.delays(1, user="ann", can_refuse=False) == [60_000]
+    assert await rig.actions(1, user="bob") == ["allow"]
+
+
+async def test_a_block_charges_nothing_and_spares_mail_to_that_user():
+    rig = Rig(RULES)
+    await intervene(rig, "block", "ann@x")
+    assert await rig.actions(1, user="ann@x") == ["defer"]
+    assert await rig.counts() == {}
+    assert (await rig.send("in", recipient="ann@x")).action == "allow"
+    await intervene(rig, "block", "ann@x", throttle="inbound")
+    assert (await rig.send("in", recipient="ann@x")).action == "defer"
+
+
+async def test_a_network_can_be_blocked_and_lifted():
+    rig = Rig(RULES)
+    await intervene(rig, "block", "2001:DB8::/32")
+    assert await rig.actions(1, remote_ip="2001:db8::5") == ["defer"]
+    assert await rig.actions(1, remote_ip="2001:db9::5") == ["allow"]
+    assert len(await control.lift(rig.engine, "2001:db8:0::/32", "root")) == 1
+    assert await rig.actions(1, remote_ip="2001:db8::5") == ["allow"]
+
+
+async def test_the_later_of_block_and_exemption_holds():
+    rig = Rig(RULES)
+    await intervene(rig, "block", "ann")
+    await intervene(rig, "exempt", "ann", 60)
+    assert await rig.actions(3, user="ann") == ["allow"] * 3
+    await intervene(rig, "block", "ann")
+    assert await rig.actions(1, user="ann") == ["defer"]
+
+
+async def test_an_override_applies_to_the_count_so_far_and_outlasts_a_reload():
+    rig = Rig(RULES)
+    await rig.actions(2, user="ann")
+    await intervene(rig, "override", "ann", 60, "out", buckets=[{"max_count": 4, "expire": "1d"}])
+    assert await rig.actions(1, user="ann") == ["allow"]
+    rig.reload(RULES)
+    assert await rig.actions(2, user="ann") == ["allow", "defer"]
+    rig.now += 60
+    assert [(row.used, row.limit) for row in await rig.rows()] == [(4, 2)]
+
+
+async def test_reset_finds_a_key_however_it_is_spelled():
+    rig = Rig(RULES)
+    await rig.send(user="ann@x")
+    await rig.send("in", recipient="ann@x")
+    assert await control.reset(rig.engine, "Ann+news@X", None, "root") == ["inbound"]
+    assert await control.reset(rig.engine, "Ann@X", "out", "root") == ["out"]
+    assert await rig.counts() == {}
+
+
+@pytest.mark.parametrize(
+    ("request_", "message"),
+    [
+        ({"kind": "block", "key": ""}, "the key is empty"),
+        ({"kind": "block", "key": "*@x"}, "not a pattern"),
+        ({"kind": "exempt", "key": "a", "throttle": "ot"}, 'did you mean "out"'),
+        (
+            {"kind": "override", "key": "a", "throttle": "out", "buckets": [{"max_count": 1}]},
+            "expire: is required",
+        ),
+    ],
+)
+async def test_a_bad_request_changes_nothing(request_, message):
+    rig = Rig(RULES)
+    with pytest.raises(ValueError, match=message):
+        await intervene(rig, **request_)
+    assert rig.store.notes == {}
+
+
+async def test_a_tripped_throttle_blocks_its_user_everywhere_for_the_set_time():
+    rig = Rig(TRIPS)
+    assert await rig.actions(4, user="ann") == ["allow", "allow", "delay", "defer"]
+    assert (await rig.send("other", user="ann")).action == "defer"
+    assert [alert["blocked_until"] for alert in rig.alerts] == [rig.now + 3600]
+    rig.now += 3600
+    assert (await rig.send("other", user="ann")).action == "allow"
+    assert await rig.actions(2, user="ann") == ["delay", "defer"]
+
+
+async def test_a_lifted_block_is_not_put_back_at_once():
+    rig = Rig(TRIPS)
+    await rig.actions(3, user="ann")
+    await control.lift(rig.engine, "ann", "root")
+    assert await rig.actions(2, user="ann") == ["delay", "delay"]
+
+
+async def test_a_flood_to_a_recipient_does_not_block_what_they_send():
+    rig = Rig(TRIPS)
+    assert (await rig.actions(4, event="in", recipient="ann@x"))[-1] == "defer"
+    assert await rig.actions(1, user="ann@x") == ["allow"]
+
+
+async def test_an_alert_comes_once_for_each_key_and_window():
+    rig = Rig(RULES)
+    await rig.actions(502, user="ann")
+    await rig.actions(3, user="bob")
+    rig.now += 86400
+    await rig.actions(3, user="ann")
+    assert [alert["key"] for alert in rig.alerts] == ["ann", "bob", "ann"]
+
+
+async def test_explain_gives_usage_and_reasons_and_leaves_no_trace():
+    rig = Rig(RULES)
+    await rig.actions(2, user="ann")
+    answer = await explain(rig.engine, {"event": "e", "user": "ann"}, True)
+    assert (answer["action"], answer["matched"]) == ("defer", ["out"])
+    out, inbound = answer["throttles"]
+    assert out["keys"][0]["buckets"] == [
+        {
+            "bucket": 0,
+            "count": 2,
+            "limit": 2,
+            "period": "1d",
+            "resets_at": rig.now + 86400,
+            "action": "defer",
+        }
+    ]
+    assert inbound["reason"] == 'the filter needs event=in, but event is "e"'
+    assert (await rig.counts(), rig.alerts, rig.engine.statistics.events) == (
+        {("out", "ann", 0): 2},
+        [],
+        2,
+    )
+
+
+@pytest.mark.parametrize(
+    ("fields", "reason"),
+    [
+        ({}, "it has no user to make a key of"),
+        ({"user": "backup"}, "the user is exempt"),
+        ({"user": "ann", "recipient": "postmaster"}, "the recipient is exempt"),
+        ({"user": "moving"}, "moving is exempt, by throttlectl"),
+    ],
+)
+async def test_explain_says_why_a_throttle_is_skipped(fields, reason):
+    rig = Rig('exempt.users = ["backup"]\n' + RULES)
+    await intervene(rig, "exempt", "moving", 60)
+    assert (await explain(rig.engine, {"event": "e", **fields}, True))["throttles"][0][
+        "reason"
+    ] == reason
