@@ -15,10 +15,15 @@ def version(request):
 
 @pytest.fixture
 def start_dovecot(folder, version):
-    """Starts Dovecot, and afterwards fails the test if one of its processes crashed."""
+    """Starts Dovecot, and afterwards fails the test if one of its processes crashed.
+
+    The added config is a text, or a text for each version.
+    """
     started = []
 
     def start(socket, config=""):
+        if isinstance(config, dict):
+            config = config.get(version, "")
         started.append(Dovecot(folder / "dovecot", socket, version=version, config=config))
         return started[-1].start()
 

@@ -14,6 +14,13 @@ def frame(*message):
     return len(body).to_bytes(4, "big") + body
 
 
+def read_message(stream):
+    """The next message, or None at the end of the stream."""
+    size = int.from_bytes(stream.read(4), "big")
+    assert size <= 64 * 1024
+    return msgpack.unpackb(stream.read(size)) if size else None
+
+
 def watch(event, fields=("user",), when=True):
     return {"event": event, "fields": fields, "when": when}
 
@@ -33,7 +40,7 @@ class ScriptedDaemon:
         self.socket = path
         self.greeting = rules()
         self.answer = lambda request_id, event: decision(request_id)
-        self.hellos, self.reports, self.peers = [], [], []
+        self.hellos, self.reports, self.relayed, self.peers = [], [], [], []
         self.listener = socket.create_server(str(path), family=socket.AF_UNIX)
         path.chmod(0o666)
         self.threads = [threading.Thread(target=self.accept)]
@@ -42,6 +49,21 @@ class ScriptedDaemon:
     def watch(self, *watches, delay_ms=0):
         self.greeting = rules(*watches)
         self.answer = lambda request_id, event: decision(request_id, delay_ms)
+
+    def relay_to(self, path):
+        """Let a real daemon decide, and keep its decisions in `relayed`."""
+
+        def ask(*requests):
+            with socket.socket(socket.AF_UNIX) as real, real.makefile("rb") as stream:
+                real.connect(str(path))
+                real.sendall(frame("hello", 1, {}) + b"".join(requests))
+                return [read_message(stream) for _ in range(1 + len(requests))][-1]
+
+        def answer(request_id, event):
+            self.relayed.append(ask(frame("report", request_id, event, False)))
+            return frame(*self.relayed[-1])
+
+        self.greeting, self.answer = frame(*ask()), answer
 
     @property
     def events(self):
@@ -60,10 +82,7 @@ class ScriptedDaemon:
 
     def serve(self, peer):
         with contextlib.suppress(OSError), peer, peer.makefile("rb") as stream:
-            while prefix := stream.read(4):
-                body = stream.read(int.from_bytes(prefix, "big"))
-                assert len(body) <= 64 * 1024
-                message = msgpack.unpackb(body)
+            while message := read_message(stream):
                 if message[0] == "hello":
                     self.hellos.append(message)
                     answer = self.greeting

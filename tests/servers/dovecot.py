@@ -212,7 +212,7 @@ class Dovecot:
         self.config_path = folder / "dovecot.conf"
         self.log_path = folder / "dovecot.log"
         self.base_dir = folder / "run"
-        self.auth_socket = auth_socket or self.base_dir / "sasl"
+        self.auth_socket = auth_socket or folder / "sasl"
         self.lmtp_socket = self.base_dir / "lmtp"
         self.module_dir = modules_with_plugin(version)
         self.process = None
