@@ -187,7 +187,7 @@ def test_one_bad_exemption_costs_neither_the_others_nor_the_rule():
         ("to { bucket { burst = 5 } }", "no rate"),
         ("to { bucket { rate = 0.5 } }", "no burst"),
         ("to { bucket = [] }", "no rate"),
-        ("to = []", "no bucket"),
+        ("to = []", "must have from 1 to"),
         ("to = true", "neither a number nor text"),
         ('rates { to = "2 / 5m" }', '"rates" is none of'),
     ],
@@ -199,7 +199,7 @@ def test_a_rule_that_cannot_be_carried_over_is_commented_out(rule, reason):
 
 
 def test_a_word_inside_an_argument_is_no_extractor():
-    selector = "id('a;subject');from.in('mime@example.org')"
+    selector = "id('a;subject*');from.in('mime@example.org')"
     text = f'rates {{ x {{ selector = "{selector}"; bucket = "2 / 5m" }} }}'
     assert run(text)[0]["x"]["selector"] == selector
 
@@ -266,8 +266,10 @@ def test_foreign_text_stays_text():
             f"whitelisted_user = {['u' * 200 + str(n) for n in range(500)]}\n" + RULE * 50,
             "f: the result is over a config file's limit of 4,194,304 bytes",
         ),
+        ("a = [" + "1," * 50_000 + "]", "f:1: over the limit of 50,000 values"),
+        (RULE + 'whitelisted_ip = "' + "," * 50_000 + '"', "f:2: over the limit of 50,000 values"),
     ],
-    ids=["empty", "rules", "result"],
+    ids=["empty", "rules", "result", "values", "entries"],
 )
 def test_refusals(text, message):
     with pytest.raises(SourceError) as error:

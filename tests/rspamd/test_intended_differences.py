@@ -64,6 +64,19 @@ def test_forms_that_rspamd_ignores_or_misreads_are_enforced_as_written(start_pai
     assert pair.notes.count("enforced as written") == 3
 
 
+def test_inverse_and_sort_take_effect(start_pair):
+    pair = start_pair("""
+        rates {
+          guests { selector = "user.inverse"; bucket = "1 / 1d"; }
+          groups { selector = "user;rcpts:addr.sort.join(',')"; bucket = "2 / 1d"; }
+        }""")
+    assert pair.play(Message(), Message()) == ([PASS, PASS], [PASS, DEFER])
+    assert "in Rspamd it never matches" in pair.notes
+    group = ("a@example.net", "b@example.net")
+    both_orders = replace(ANN, to=group), replace(ANN, to=group[::-1])
+    assert pair.play(*both_orders) == ([PASS, PASS], [PASS, DEFER])
+
+
 def test_the_default_refusal_names_the_limit(start_pair):
     pair = start_pair(ONE_EACH)
     pair.agree(ANN)

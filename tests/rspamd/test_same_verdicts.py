@@ -124,7 +124,7 @@ def test_random_mail_under_every_kind_of_key(start_pair):
         "first_two": "rcpts:addr.take_n(2)",
         "address": 'ip.append("x")',
         "vip": 'to.in("p1@example.net", "p2@example.net")',
-        "pairs": "helo;from('smtp'):user",
+        "pairs": "helo.lower_utf8*from('smtp'):user",
     }
     keywords = ["to", "to_ip", "to_ip_from", "user", "bounce_to", "bounce_to_ip", "rip", "from_ip"]
     rules = dict.fromkeys(keywords, "") | {

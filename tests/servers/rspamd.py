@@ -21,9 +21,11 @@ options {{
   disable_monitoring = true;
   url_tld = "{folder}/tlds";
   filters = "";
+  local_addrs = ["10.0.0.0/8"];
   task_timeout = 60s;
   dns {{ nameserver = ["127.0.0.1:{dns_port}"]; }}
 }}
+lang_detection {{ languages_enable = ["en"]; }}
 logging {{ type = "file"; filename = "{folder}/log"; level = "info"; }}
 actions {{ reject = 15; add_header = 6; }}
 worker "normal" {{ bind_socket = "{folder}/socket"; count = 1; }}

@@ -8,6 +8,7 @@ import re
 import textwrap
 from dataclasses import replace
 
+from throttled.counting.charge import MAX_BUCKETS
 from throttled.importers.draft import Draft, Imported, Table, problems_with
 from throttled.importers.rspamd_buckets import (
     DYNAMIC_SETTINGS,
@@ -143,7 +144,7 @@ class _Module:
             own = self._settings.inner(rule.value, rule.key)
             selector = own.take("selector")
             given = own.take_all("bucket")
-            direct = [entry for name in _BUCKET_SETTINGS for entry in own.take_all(name)]
+            direct = [entry for name in _BUCKET_SETTINGS if (entry := own.take(name))]
             own.name_the_rest()
             forms = [form for entry in given for form in _bucket_forms(entry.value)]
             names = [entry.key for entry in direct]
@@ -159,10 +160,10 @@ class _Module:
         if selector and not isinstance(selector.value, str):
             raise ValueError("its selector is not text")
         key = key_from_selector(str(selector.value)) if selector else key_from_name(rule.key)
-        if key.exempt_networks:
-            self._settings.note(rule, f"{rule.key}: rip exempts Rspamd's stock local_addrs here")
-        if not forms:
-            raise ValueError("it has no bucket")
+        if key.caveat:
+            self._settings.note(rule, f"{rule.key}: {key.caveat}")
+        if not 0 < len(forms) <= MAX_BUCKETS:
+            raise ValueError(f"it must have from 1 to {MAX_BUCKETS} buckets")
         sections = [_bucket_section(form, direct, rule) for form in forms]
         return key, [
             read_bucket(self._settings.inner(section, rule.key), rule, self._defaults)

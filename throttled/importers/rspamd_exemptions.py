@@ -4,6 +4,7 @@ import re
 
 from throttled.importers.draft import problems_with
 from throttled.importers.rspamd_settings import Settings, members
+from throttled.importers.source import MAX_VALUES, SourceError
 from throttled.importers.ucl import Entry, Section, Value
 
 _LISTS = {
@@ -24,7 +25,10 @@ def read_exemptions(module: Settings) -> dict[str, list[str]]:
     for theirs, ours in _LISTS.items():
         kept: list[str] = []
         for entry in (entries := module.take_all(theirs)):
-            wanted = [_translate(module, entry, item) for item in _items(entry.value)]
+            items = _items(entry.value)
+            if len(items) > MAX_VALUES:
+                raise SourceError(f"{module.place(entry)}: over the limit of {MAX_VALUES:,} values")
+            wanted = [_translate(module, entry, item) for item in items]
             kept += _accepted(module, entry, ours, [item for item in wanted if item])
         if ours == "recipients" and entries:
             if unlisted := [name for name in _DEFAULT_RECIPIENTS if name not in kept]:

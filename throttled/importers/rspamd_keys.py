@@ -14,6 +14,8 @@ _LOCAL_NETWORKS = (
     *("::1", "fd00::/8", "fe80::/10"),
 )
 _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*+'?|"(?:[^"\\]|\\.)*+"?""")
+_SYNONYMS = {"*": ";", ".lower_utf8": ".lower"}
+_SYNONYM = re.compile("|".join([_QUOTED.pattern, *map(re.escape, _SYNONYMS)]))
 _EXTRACTOR = re.compile(r"\s*([\w-]*)\s*(?:\(([^)]*))?")
 
 
@@ -22,6 +24,7 @@ class Key:
     settings: Table = field(default_factory=dict)
     bounces_only: bool = False
     exempt_networks: tuple[str, ...] = ()
+    caveat: str = ""
 
 
 def key_from_name(name: str) -> Key:
@@ -44,14 +47,18 @@ def key_from_name(name: str) -> Key:
         settings = {"selector": ";".join(parts)}
     if "ip" in parts:
         settings["ipv6_prefix"] = 128
-    return Key(settings, "bounce" in words, _LOCAL_NETWORKS if "rip" in words else ())
+    if "rip" in words:
+        caveat = "rip exempts Rspamd's stock local_addrs here"
+        return Key(settings, "bounce" in words, _LOCAL_NETWORKS, caveat)
+    return Key(settings, "bounce" in words)
 
 
 def key_from_selector(selector: str) -> Key:
     """Raises ValueError for extractors that we would take for event fields, and never find."""
+    selector = _SYNONYM.sub(lambda found: _SYNONYMS.get(found[0], found[0]), selector)
     plain = _QUOTED.sub(lambda quoted: re.sub(r"\W", "", quoted[0]), selector)
     settings: Table = {"selector": selector}
-    for part in re.split(r"[;*]", plain):
+    for part in plain.split(";"):
         found = _EXTRACTOR.match(part)
         extractor, arguments = (found[1], found[2] or "") if found else ("", "")
         if extractor and extractor not in _ENVELOPE_EXTRACTORS:
@@ -60,6 +67,8 @@ def key_from_selector(selector: str) -> Key:
             raise ValueError(_not_in_envelope(f"{extractor}('mime') in its selector"))
         if extractor == "ip" and "ipmask" not in part:
             settings["ipv6_prefix"] = 128
+    if ".inverse" in plain:
+        return Key(settings, caveat="inverse is enforced as written; in Rspamd it never matches")
     return Key(settings)
 
 

@@ -3,6 +3,7 @@
 MAX_BYTES = 1024 * 1024
 MAX_DEPTH = 32
 MAX_RULES = 500
+MAX_VALUES = 50_000
 
 
 class SourceError(Exception):

@@ -9,7 +9,7 @@ import re
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from throttled.importers.source import MAX_DEPTH, SourceError
+from throttled.importers.source import MAX_DEPTH, MAX_VALUES, SourceError
 from throttled.units import parse_amount, parse_duration
 
 Value: TypeAlias = "str | float | bool | Section | list[Value] | None"
@@ -62,6 +62,7 @@ class _Parser:
         self._name = name
         self._at = 0
         self._line = 1
+        self._values = 0
         self._macros: list[Entry] = []
 
     def document(self) -> Document:
@@ -105,6 +106,9 @@ class _Parser:
 
     def _value(self, depth: int) -> Value:
         self._check_depth(depth)
+        self._values += 1
+        if self._values > MAX_VALUES:
+            raise self._error(f"over the limit of {MAX_VALUES:,} values")
         self._skip("\n")
         if self._take("{"):
             return self._section(depth, "}")
