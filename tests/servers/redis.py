@@ -65,11 +65,14 @@ class Redis:
     def resume(self):
         self.process.send_signal(signal.SIGCONT)
 
-    def raw(self, *command):
-        """The reply to a command, as redis-cli prints it."""
+    def raw(self, *command, value=None):
+        """The reply to a command, as redis-cli prints it. `value` is a last argument in bytes."""
         login = ["--no-auth-warning", "-a", self.password] if self.password else []
         client = [require("redis-cli", "redis-tools"), "-s", self.socket, *login, "--raw"]
-        result = subprocess.run([*client, *map(str, command)], capture_output=True, timeout=30)
+        client += ["-x"] if value else []
+        result = subprocess.run(
+            [*client, *map(str, command)], input=value, capture_output=True, timeout=30
+        )
         assert result.returncode == 0, result.stderr
         return result.stdout.removesuffix(b"\n")
 

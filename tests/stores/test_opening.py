@@ -36,7 +36,6 @@ def test_escapes_in_a_password_are_undone():
         ("sqlite:///s3cret", "for SQLite, set no url"),
         ("redis://", "a server is HOST"),
         ("redis://:s3cret@db:99999", "port from 1 to 65535"),
-        ("redis://s3cret@db", "write a password as"),
         ("redis://:s3cret/x@db", "%2F"),
         ("redis://:s3cret#@db", "%23"),
         ("redis://:s3cret?@db", "%3F"),

@@ -55,7 +55,7 @@ async def test_the_documented_acl_user_is_enough(folder):
     commands = "+eval +evalsha +script|load +select +time +get +set +del +scan"
     commands += " +hget +hmget +hset +hdel +hscan +asking +cluster|slots"
     with Redis(folder, f"user mail on >s3cret ~throttled:* {commands}\n", "other") as server:
-        url = server.url.replace("//", "//mail@").replace("@", ":@") + "/1"
+        url = server.url.replace("//", "//mail@") + "/1"
         await assert_counts_in(server, redis_store(url, folder, password="s3cret"), 1)
 
 

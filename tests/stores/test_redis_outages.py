@@ -154,8 +154,7 @@ async def test_a_garbled_record_does_not_stop_decisions(own_redis, folder):
     meter = Meter("sends", [FirstUseWindow(limit=3, expire=9999, dynamic=Dynamic())])
     record = struct.pack("<df", 1e12, 0) + meter.layout.signature
     record += struct.pack("<4d", *[math.nan] * 4)
-    script = "redis.call('SET', KEYS[1], '" + "".join(f"\\{byte:03}" for byte in record) + "')"
-    own_redis.call("EVAL", script, 1, "throttled:v1:count:sends:{ann}")
+    own_redis.raw("SET", "throttled:v1:count:sends:{ann}", value=record)
     async with running(redis_store(own_redis.url, folder)) as store:
         assert await send(store, meter, "ann")
         assert await send(store, meter, "bob")

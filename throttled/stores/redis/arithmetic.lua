@@ -26,8 +26,8 @@ local function values_of(meter, record)
 end
 
 local function record_of(meter, expires, usage, values)
-  return struct.pack('<df', expires, min(usage, MAX_USAGE)) .. meter.signature
-    .. struct.pack(meter.values_format, unpack(values, 1, 2 * meter.slots))
+  return struct.pack(meter.record_format, expires, min(usage, MAX_USAGE), meter.signature,
+    unpack(values, 1, 2 * meter.slots))
 end
 
 -- Returns the level and stamp with the cost added, and when the bucket is empty again.

@@ -3,12 +3,13 @@
 A call is sent again only when Redis has answered that it did nothing, so none is charged twice.
 """
 
-import contextlib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import trio
+from coredis.commands import CommandRequest
+from coredis.connection import BaseConnection
 from coredis.exceptions import AskError, MovedError, NoScriptError, RedisError, TryAgainError
 
 from throttled.counting.charge import Meter
@@ -47,50 +48,58 @@ class Part:
 
 
 class _Call:
-    def __init__(self, node: Node, parts: list[Part], clock: Clock | None) -> None:
-        self.node: Node | None = node
+    """The script call for one slot."""
+
+    def __init__(self, parts: list[Part], clock: Clock | None) -> None:
         self.parts = parts
         self.asking = False
         self.script = (b"EVALSHA", SETTLE.sha)
-        self.keys = [key for part in parts for key in part.keys]
+        self.keys: list[bytes] = []
         numbers: dict[Meter, int] = {}
-        steps = []
+        steps: list[object] = []
         for part in parts:
-            step: list[object] = [part.step]
+            self.keys += part.keys
+            steps += part.step, len(part.keys)
             for charge in part.charges:
+                detail = charge.values if part.step == "give back" else charge.can_refuse
                 number = numbers.setdefault(charge.meter, len(numbers) + 1)
-                entry = (number, float(charge.cost), charge.can_refuse)
-                step.append((*entry, charge.values) if part.step == "give back" else entry)
-            steps.append(step)
+                steps += number, float(charge.cost), detail
         self.argument = pack([clock() if clock else False, [*map(describe, numbers)], steps])
 
-    def send(self, patience: float) -> bool:
-        if self.node is None or (connection := self.node.connection) is None:
-            return False
-        self.sent_to, self.sent_on, self.sent_at = self.node, connection, trio.current_time()
-        too_late = self.sent_at + patience + self.node.clock_offset
-        try:
-            if self.asking:
-                connection.create_request(b"ASKING")
-            self.request = connection.create_request(
-                *self.script, len(self.keys), *self.keys, too_late, self.argument
-            )
-        except RedisError as error:
-            self.node.fail(connection, error)
-            return False
-        return True
-
-    def deliver(self, reply: Any) -> bool:
-        """Hand out the records, and return whether the script came in time."""
-        server_time, *outcome = unpack(reply)
-        self.sent_to.clock_offset = server_time - self.sent_at
-        if not outcome:
-            return False
-        now, found = outcome
+    def deliver(self, now: float, found: list[Any]) -> None:
         records = [record or None for record in found]
         start = 0
         for part in self.parts:
             part.now, part.records = now, records[start : (start := start + len(part.keys))]
+
+
+_CallsByNode = dict[Node, list[_Call]]
+
+
+class _Trip:
+    """The calls for one node, in one write."""
+
+    def __init__(self, node: Node, connection: BaseConnection, calls: list[_Call]) -> None:
+        self.node = node
+        self.connection = connection
+        self.calls = calls
+
+    def send(self, patience: float) -> bool:
+        self.sent_at = trio.current_time()
+        too_late = b"%f" % (self.sent_at + patience + self.node.clock_offset)
+        commands: list[CommandRequest[Any]] = []
+        for call in self.calls:
+            if call.asking:
+                commands.append(CommandRequest(b"ASKING", execution_parameters={}))
+            name, script = call.script
+            arguments = (script, b"%d" % len(call.keys), *call.keys, too_late, call.argument)
+            commands.append(CommandRequest(name, *arguments, execution_parameters={}))
+        try:
+            self.replies = self.connection.create_request_batch(commands)
+        except RedisError as error:
+            self.node.fail(self.connection, error)
+            return False
+        self.replies.disconnect_on_cancellation = False
         return True
 
 
@@ -107,50 +116,65 @@ class Exchange:
         for part in parts:
             part.records = None
             by_slot[part.slot].append(part)
-        calls = [
-            _Call(node, parts, self._clock)
-            for slot, parts in by_slot.items()
-            if (node := self._topology.owner(slot)) and node.connection
-        ]
+        calls: _CallsByNode = defaultdict(list)
+        for slot, its_parts in by_slot.items():
+            if (node := self._topology.owner(slot)) and node.connection:
+                calls[node].append(_Call(its_parts, self._clock))
         for _ in range(_ATTEMPTS):
-            if self._patience <= 0:
+            if not calls or self._patience <= 0:
                 break
-            # A node is not at fault for missing what little time others have left it.
-            fair_chance = self._patience >= self._timeout / 2
-            sent = [call for call in calls if call.send(self._patience)]
-            for call in reversed(sent):
-                if not call.request.complete:
-                    await self._wait_for(call)
-            calls = [call for call in sent if await self._left_undone(call, fair_chance)]
+            calls = await self._attempt(calls)
         if calls:
             self._topology.count_error()
 
-    async def _wait_for(self, call: _Call) -> None:
-        # In short spells, so that a stall of this process is not held against Redis.
-        while self._patience > 0 and not call.request.complete:
-            spell, start = min(self._patience, self._timeout / 4), trio.current_time()
-            with trio.move_on_after(spell), contextlib.suppress(Exception):
-                await call.request
-            self._patience -= min(spell, trio.current_time() - start)
-
-    async def _left_undone(self, call: _Call, fair_chance: bool) -> bool:
-        """Take the answer, and return whether the call is to be sent again."""
-        if not call.request.complete:
-            if fair_chance:
-                call.sent_to.fail(call.sent_on, TimeoutError())
+    async def _attempt(self, calls: _CallsByNode) -> _CallsByNode:
+        """Returns the calls that are to be sent again."""
+        # A node is not at fault for missing what little time others have left it.
+        fair_chance = self._patience >= self._timeout / 2
+        trips = [_Trip(node, node.connection, calls[node]) for node in calls if node.connection]
+        trips = [trip for trip in trips if trip.send(self._patience)]
+        undone: _CallsByNode = defaultdict(list)
+        for trip in trips:
+            await self._wait_for(trip)
+            if trip.replies.complete:
+                replies = iter(await trip.replies)
+                for call in trip.calls:
+                    if call.asking:
+                        next(replies)
+                    if node := self._take_reply(trip, call, next(replies)):
+                        undone[node].append(call)
+            elif fair_chance:
+                trip.node.fail(trip.connection, TimeoutError())
             else:
                 self._topology.count_error()
-            return False
-        try:
-            return not call.deliver(await call.request)
-        except AskError as redirection:
-            call.node = self._topology.nodes.get(redirection.node_addr)
-            call.asking = not isinstance(redirection, MovedError)
-        except NoScriptError:
+        return undone
+
+    async def _wait_for(self, trip: _Trip) -> None:
+        # In short spells, so that a stall of this process is not held against Redis.
+        while self._patience > 0 and not trip.replies.complete:
+            spell, start = min(self._patience, self._timeout / 4), trio.current_time()
+            with trio.move_on_after(spell):
+                await trip.replies
+            self._patience -= min(spell, trio.current_time() - start)
+
+    def _take_reply(self, trip: _Trip, call: _Call, reply: Any) -> Node | None:
+        """Return the node to send the call to again, if Redis has left it undone."""
+        if isinstance(reply, bytes):
+            server_time, *outcome = unpack(reply)
+            trip.node.clock_offset = server_time - trip.sent_at
+            if not outcome:
+                return trip.node  # it came too late, or Redis's clock has stepped
+            call.deliver(*outcome)
+        elif isinstance(reply, AskError):
+            call.asking = not isinstance(reply, MovedError)
+            if node := self._topology.nodes.get(reply.node_addr):
+                return node
+            self._topology.count_error()
+        elif isinstance(reply, NoScriptError):
             call.script = (b"EVAL", SETTLE.source)
-        except TryAgainError:
-            pass
-        except Exception as error:
-            call.sent_to.fail(call.sent_on, error)
-            return False
-        return True
+            return trip.node
+        elif isinstance(reply, TryAgainError):
+            return trip.node
+        else:
+            trip.node.fail(trip.connection, reply)
+        return None

@@ -30,7 +30,7 @@ class Keys:
 
     def counter(self, name: str, key: str) -> bytes:
         # The braces put all of one user's counters in one slot, where one script charges them.
-        return encode(f"{self._stem}:count:{name}:{{{key}}}")
+        return f"{self._stem}:count:{name}:{{{key}}}".encode("utf-8", "surrogatepass")
 
     def counters(self, name: str) -> bytes:
         """The SCAN pattern for a throttle's counters."""

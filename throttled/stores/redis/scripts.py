@@ -54,6 +54,7 @@ def describe(meter: Meter) -> bytes:
             "signature": meter.layout.signature,
             "slots": slots,
             "values_format": "<" + "dd" * slots,
+            "record_format": "<dfc0" + "dd" * slots,
             "count_refused": meter.count_refused,
             "buckets": buckets,
         }

@@ -8,7 +8,7 @@ if server_time > tonumber(ARGV[1]) then
   -- The daemon has given up on this call, and counted its events by itself.
   return cmsgpack.pack({ server_time })
 end
-local now, meters, parts = unpack(cmsgpack.unpack(ARGV[2]))
+local now, meters, steps = unpack(cmsgpack.unpack(ARGV[2]))
 now = now or server_time
 for index, packed in ipairs(meters) do
   meters[index] = cmsgpack.unpack(packed)
@@ -23,38 +23,38 @@ for _, key in ipairs(KEYS) do
   end
 end
 
-local done, charged, usage = 0, {}, {}
-for _, part in ipairs(parts) do
-  -- After the step, each charge is its meter's number, cost, can_refuse and any values taken.
-  local step, first = part[1], done
+-- `steps` is flat. A part is its step and its number of charges. Each charge then has its meter's
+-- number, its cost, and whether it can refuse or, for giving back, the values that it left.
+local at, done, charged, usage = 1, 0, {}, {}
+while steps[at] do
+  local step, count = steps[at], steps[at + 1]
   local refused = step == 'refused'
-  for index = 2, #part do
-    done = done + 1
-    local charge, key = part[index], KEYS[done]
-    local meter, record = meters[charge[1]], records[key]
-    found[done] = record
-    if step == 'charge' or step == 'refused' then
-      local refuses
-      charged[index], refuses, usage[index] = weigh(meter, record, charge[2], now)
-      refused = refused or (refuses and charge[3])
+  local charging = refused or step == 'charge'
+  for index = 1, count do
+    local key, place = KEYS[done + index], at + 3 * index - 1
+    local meter, cost, detail = meters[steps[place]], steps[place + 1], steps[place + 2]
+    local record, refuses = records[key], false
+    found[done + index] = record
+    if charging then
+      charged[index], refuses, usage[index] = weigh(meter, record, cost, now)
+      refused = refused or (refuses and detail)
     elseif step == 'give back' then
-      records[key] = given_back(meter, record, charge[2], charge[4], now)
+      records[key] = given_back(meter, record, cost, detail, now)
     elseif step == 'ham' or step == 'spam' then
       records[key] = after_verdict(meter, record, step, now)
     elseif step == 'reset' then
       records[key] = false
     end
   end
-  if step == 'charge' or step == 'refused' then
-    for index = 2, #part do
-      local meter, key = meters[part[index][1]], KEYS[first + index - 1]
-      if not refused or meter.count_refused then
-        records[key] = charged[index]
-      elseif records[key] then
-        records[key] = weigh(meter, records[key], 0, now, usage[index] > 1 and 1)
-      end
+  for index = 1, charging and count or 0 do
+    local key, meter = KEYS[done + index], meters[steps[at + 3 * index - 1]]
+    if not refused or meter.count_refused then
+      records[key] = charged[index]
+    elseif records[key] then
+      records[key] = weigh(meter, records[key], 0, now, usage[index] > 1 and 1)
     end
   end
+  at, done = at + 2 + 3 * count, done + count
 end
 
 -- Nothing is written before here, so a Redis that is full or read-only charges nothing at all.

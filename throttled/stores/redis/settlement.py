@@ -26,9 +26,11 @@ _ORDERED_ROUNDS = 16
 
 
 def split(bill: Bill, step: Step, topology: Topology) -> list[Part]:
-    keys = [topology.keys.counter(charge.meter.name, charge.key) for charge in bill]
-    slots = [HERE if c.meter.local else topology.slot(k) for c, k in zip(bill, keys, strict=True)]
-    if len(set(slots)) == 1:
+    keys, slots = [], []
+    for charge in bill:
+        keys.append(key := topology.keys.counter(charge.meter.name, charge.key))
+        slots.append(HERE if charge.meter.local else topology.slot(key))
+    if slots and slots.count(slots[0]) == len(slots):
         return [Part(step, slots[0], bill, keys)]
     places = defaultdict(list)
     for index, slot in enumerate(slots):
@@ -51,10 +53,11 @@ def _refuses(charges: Bill) -> bool:
 
 class _OpenBill:
     def __init__(self, parts: list[Part]) -> None:
-        self.gates = [part for part in parts if _tightest_limit(part) < math.inf]
-        self.rest = [part for part in parts if part not in self.gates]
+        limits = {part: _tightest_limit(part) for part in parts}
+        self.gates = [part for part in parts if limits[part] < math.inf]
+        self.rest = [part for part in parts if limits[part] == math.inf]
         # This host comes last, so that it never has to give anything back.
-        self.gates.sort(key=lambda part: (part.slot == HERE, _tightest_limit(part), part.slot))
+        self.gates.sort(key=lambda part: (part.slot == HERE, limits[part], part.slot))
         self._taken: list[Part] = []
 
     def due(self, held: set[bytes]) -> list[Part]:

@@ -56,9 +56,7 @@ def parse_url(url: str) -> RedisUrl:
     credentials, _, servers = authority.rpartition("@")
     if "#" in url or "@" in query or (servers and "@" in path):
         raise ValueError(_ESCAPE_HINT)
-    username, colon, password = credentials.partition(":")
-    if credentials and not colon:
-        raise ValueError("write a password as :PASSWORD@ or USER:PASSWORD@, or use password_file")
+    username, _, password = credentials.partition(":")
     user, secret = unquote(username) or None, unquote(password) or None
     if scheme.endswith("unix"):
         if servers or not path or "\0" in unquote(path):

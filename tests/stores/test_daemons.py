@@ -1,0 +1,101 @@
+"""The stores as an admin meets them: under real daemons."""
+
+import contextlib
+import socket
+import time
+import urllib.request
+
+import pytest
+
+from tests.servers.process import free_port, wait_until
+from tests.servers.redis import Redis
+from tests.stores.conftest import url_of
+from tests.stores.rig import DAY, SetClock, running, send
+from throttled.counting.buckets import FirstUseWindow
+from throttled.counting.charge import Meter
+from throttled.stores.sqlite import SqliteStore
+
+REQUEST = b"request=smtpd_access_policy\nprotocol_state=RCPT\nsasl_username=ann\n"
+
+
+def config(limit, store=""):
+    return f"""
+        [postfix]
+        listen = ["unix:policy"]
+        [throttle.outbound]
+        filter = "event=postfix_rcpt"
+        action = "defer"
+        buckets = [{{ max_count = {limit}, expire = "1d", align = "first-use" }}]
+        {store}
+    """
+
+
+def passing(daemons, requests):
+    """Sends all requests before reading any reply, and returns how many pass."""
+    with contextlib.ExitStack() as stack:
+        peers = [stack.enter_context(socket.socket(socket.AF_UNIX)) for _ in range(requests)]
+        for number, peer in enumerate(peers):
+            peer.connect(str(daemons[number % len(daemons)].base_dir / "policy"))
+            peer.settimeout(30)
+        for peer in peers:
+            peer.sendall(REQUEST + b"recipient=bob@example.org\ninstance=%d\n\n" % time.time_ns())
+        replies = [peer.recv(1000) for peer in peers]
+    assert all(reply.startswith((b"action=DUNNO\n", b"action=450 ")) for reply in replies)
+    return replies.count(b"action=DUNNO\n\n")
+
+
+@pytest.mark.parametrize("kind", ["redis", "cluster"])
+def test_two_daemons_admit_exactly_20_of_300(start_daemon, request, prefix, kind):
+    store = f'[store]\nurl = "{url_of(kind, request)}"\nprefix = "{prefix}"\ntimeout = "10s"'
+    daemons = [start_daemon(config(20, store)) for _ in range(2)]
+    wait_until(lambda: not any(d.json("status")["store"]["error"] for d in daemons), "Redis")
+    assert passing(daemons, 300) == 20
+    assert daemons[1].counts() == {("outbound", "ann", 0): 20}
+    daemons[0].ctl("reset", "ann")
+    assert passing(daemons[1:], 1) == 1
+    daemons[0].ctl("block", "ann")
+    wait_until(lambda: not passing(daemons[1:], 1), "the block")
+    assert daemons[0].counts()["outbound", "ann", 0] < 20, "refused by the limit, not the block"
+
+
+def test_when_redis_fails_mail_flows_and_the_admin_can_tell(start_daemon, folder):
+    port = free_port()
+    (folder / "password").write_text("s3cret\n")
+    with Redis(folder, password="s3cret") as redis:
+        store = f'[store]\nurl = "{redis.url}"\npassword_file = "{folder}/password"\n'
+        daemon = start_daemon(config(5, f'{store}[http]\nlisten = "127.0.0.1:{port}"'))
+        wait_until(lambda: not daemon.json("status")["store"]["error"], "Redis")
+        redis.pause()
+        assert passing([daemon], 8) == 5
+        status = daemon.json("status")["store"]
+        assert "no answer in time" in status["error"]
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(f"http://127.0.0.1:{port}/metrics") as response:
+            metrics = response.read().decode()
+        assert float(metrics.partition("\nthrottled_store_errors_total ")[2].split()[0]) >= 1
+        redis.resume()
+        wait_until(lambda: not daemon.json("status")["store"]["error"], "Redis")
+        assert "s3cret" not in daemon.log + daemon.ctl("status").stdout + str(status)
+        redis.pause()
+        assert daemon.stop() == 0
+    assert "Traceback" not in daemon.log
+
+
+def test_counts_survive_a_stop_and_a_kill(start_daemon):
+    daemon = start_daemon(config(5))
+    assert passing([daemon], 2) == 2
+    assert daemon.stop() == 0
+    assert passing([daemon.start()], 2) == 2
+    daemon.ctl("block", "someone")  # returns once the file has been written
+    daemon.kill()
+    assert passing([daemon.start()], 5) == 1
+
+
+@pytest.mark.parametrize(("days_ago", "passes"), [(0.5, 0), (1.01, 1)])
+async def test_a_daily_limit_ends_while_the_daemon_is_stopped(start_daemon, days_ago, passes):
+    daemon = start_daemon(config(5))
+    daemon.stop()
+    then = SetClock(time.time() - days_ago * DAY)
+    async with running(SqliteStore(daemon.state_dir, then)) as store:
+        await send(store, Meter("outbound", [FirstUseWindow(limit=5, expire=DAY)]), "ann", 5)
+    assert passing([daemon.start()], 1) == passes
