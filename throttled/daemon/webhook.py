@@ -4,7 +4,11 @@ import contextlib
 import http.client
 import json
 import logging
-from urllib.parse import urlsplit
+import socket
+import string
+import threading
+from collections.abc import Iterator
+from urllib.parse import quote, urlsplit
 
 import trio
 
@@ -60,11 +64,30 @@ def _post(url: str, body: bytes) -> tuple[str | None, bool]:
     sent = False
     try:
         with contextlib.closing(kind(parts.netloc, timeout=_TIMEOUT)) as connection:
-            connection.request("POST", target, body, headers)
+            connection.request("POST", quote(target, string.punctuation), body, headers)
             sent = True
-            status = connection.getresponse().status
+            with _time_limit(connection.sock), connection.getresponse() as response:
+                status = response.status
     except OSError as error:
         return str(error), not sent
     except (http.client.HTTPException, ValueError) as error:
         return type(error).__name__, False
     return (None, False) if status < 300 else (f"HTTP status {status}", status >= 500)
+
+
+@contextlib.contextmanager
+def _time_limit(sock: socket.socket) -> Iterator[None]:
+    """A socket's timeout is for each read, so an answer that drips would hold up every alert."""
+
+    def cut_off() -> None:
+        with contextlib.suppress(OSError):
+            # Beneath TLS, whose state belongs to the thread that is reading.
+            socket.socket.shutdown(sock, socket.SHUT_RDWR)
+
+    timer = threading.Timer(2 * _TIMEOUT, cut_off)
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
