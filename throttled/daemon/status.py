@@ -26,7 +26,8 @@ def status_of(daemon: Daemon) -> dict[str, Any]:
         "pid": os.getpid(),
         "started_at": int(daemon.started_at),
         "config": str(daemon.config.path),
-        "loaded_at": int(daemon.loaded_at),
+        # With its fraction, as doctor compares it with the times of the config's files.
+        "loaded_at": daemon.loaded_at,
         "errors": daemon.reload_problems
         + [file.error for file in daemon.config.maps if file.error],
         "warnings": daemon.warnings(),
@@ -43,11 +44,21 @@ def status_of(daemon: Daemon) -> dict[str, Any]:
                 "shadow": throttle.limits.shadow,
                 "matched": statistics.weighed.get(throttle.name, 0),
                 "over": over[throttle.name],
-                "event_names": _event_names(throttle),
-                "postfix_stages": stages_for(throttle),
+                **needs_of(throttle),
             }
             for throttle in engine.ruleset.throttles.values()
         ],
+    }
+
+
+def needs_of(throttle: Throttle) -> dict[str, Any]:
+    """What Dovecot and Postfix must report for the throttle to work."""
+    names_recipients = not throttle.fields().isdisjoint(("recipient", "recipients"))
+    exempts_recipients = bool(throttle.exemptions and throttle.exemptions.recipients)
+    return {
+        "event_names": _event_names(throttle),
+        "postfix_stages": stages_for(throttle),
+        "needs_recipients": names_recipients or exempts_recipients,
     }
 
 

@@ -1,0 +1,45 @@
+import functools
+
+import pytest
+from click.testing import CliRunner
+
+from tests.doctor.report import Report
+from throttled.ctl.cli import main
+from throttled.ctl.dovecot_plugin import find_dovecot
+
+
+@functools.cache
+def blank_dovecot_config():
+    dovecot = find_dovecot()
+    if dovecot and not dovecot.version.startswith("2.3."):
+        return "dovecot_config_version = 2.4.0\ndovecot_storage_version = 2.4.0\nssl = no\n"
+    return "protocols = none\nssl = no\n"
+
+
+@pytest.fixture
+def doctor_arguments(folder, monkeypatch):
+    """Doctor is always given both configs, so that it never reads this machine's own."""
+    # Otherwise doveconf asks DNS for the name of the machine.
+    monkeypatch.setenv("DOVECOT_HOSTDOMAIN", "mail.example.org")
+    blank = folder / "blank"
+    blank.mkdir()
+    (blank / "dovecot.conf").write_text(blank_dovecot_config())
+
+    def arguments(daemon, dovecot=None, postfix=None):
+        return [
+            *("-c", str(daemon.config_path), "doctor"),
+            *("--dovecot-config", str(dovecot.config_path if dovecot else blank / "dovecot.conf")),
+            *("--postfix-config", str(postfix.config_dir if postfix else blank)),
+        ]
+
+    return arguments
+
+
+@pytest.fixture
+def doctor(doctor_arguments):
+    def run(daemon, **servers):
+        arguments = [*doctor_arguments(daemon, **servers), "--json"]
+        result = CliRunner().invoke(main, arguments, catch_exceptions=False)
+        return Report(result.exit_code, result.stdout)
+
+    return run
