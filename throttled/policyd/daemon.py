@@ -43,7 +43,10 @@ def run(socket_path: Path, dsn: str, pool: int, windows: Sequence[Window]) -> No
         try:
             # SIGHUP is ignored: there is nothing to reload.
             trio.run(serve_until_stopped, start, trio.lowlevel.checkpoint)
-        except* (SetupError, ListenError) as errors:
+        except ExceptionGroup as errors:
+            # Not except*: before Python 3.11.4, what is raised there becomes a group again.
+            if not isinstance(errors.exceptions[0], SetupError | ListenError):
+                raise
             raise SetupError(str(errors.exceptions[0])) from None
 
 
