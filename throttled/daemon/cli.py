@@ -56,7 +56,10 @@ def main(context: click.Context, config_file: Path) -> None:
         trio.run(serve, Daemon(config))
     except* (ListenError, StoreError) as group:
         log.error("cannot start: %s", _first(group))
-        sys.exit(1)
+    else:
+        return
+    # Inside except*, Debian 12's Python would wrap the exit in a group, and print a traceback.
+    sys.exit(1)
 
 
 def _first(error: BaseException) -> BaseException:
