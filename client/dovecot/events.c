@@ -110,11 +110,18 @@ static void start_listening(void)
 		adopt(event);
 }
 
+/* Dovecot's own function for this has another signature in each version. */
+static bool starts_with(const char *text, const char *prefix)
+{
+	return strncmp(text, prefix, strlen(prefix)) == 0;
+}
+
 /* Listening costs a little for every event, so it is spared where it cannot find anything. */
 static bool needs_listening(const char *name)
 {
 	return *name != '\0' && name[strspn(name, NAME_CHARACTERS)] == '\0' &&
-		strncmp(name, "postfix_", strlen("postfix_")) != 0 &&
+		!starts_with(name, "postfix_") &&
+		(service->delivers_mail || !starts_with(name, "mail_delivery_")) &&
 		strcmp(name, "imap_command_finished") != 0 &&
 		strcmp(name, "pop3_command_finished") != 0 &&
 		strcmp(name, "lmtp_command_finished") != 0;

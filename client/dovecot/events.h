@@ -5,6 +5,7 @@
 struct service_events {
 	/* Dovecot's event for a finished command, which the service reports in its own way. */
 	const char *command_event;
+	bool delivers_mail;
 	/* Each may be NULL. */
 	void (*command_finished)(struct event *event);
 	void (*event_freed)(struct event *event);

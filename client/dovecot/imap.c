@@ -5,12 +5,12 @@
    commands into each other, and jump when COMPRESS replaces the streams. */
 
 #include "imap-common.h"
-#include "array.h"
 #include "istream.h"
 #include "lib-event-private.h"
 #include "ostream.h"
 #include "time-util.h"
 
+#include "command-cache.h"
 #include "delay.h"
 #include "events.h"
 #include "meter.h"
@@ -34,7 +34,8 @@ static imap_client_created_func_t *next_client_created;
 static struct {
 	struct client *client;
 	struct imap_client_vfuncs super;
-	ARRAY(struct account) accounts;
+	struct account accounts[2 * CLIENT_COMMAND_QUEUE_MAX_SIZE];
+	unsigned int account_count;
 	uint64_t input_mark, output_mark, sleep_mark;
 	bool output_marked;
 	/* Used between commands, as by a mailbox sync or IDLE. The next to finish pays for it. */
@@ -60,25 +61,12 @@ static void charge_input(struct account *account)
 					   i_stream_get_absolute_offset(session.client->input));
 }
 
-static struct account *account_of(struct client_command_context *cmd)
-{
-	struct account *account;
-
-	array_foreach_modifiable(&session.accounts, account) {
-		if (account->event == cmd->event)
-			return account;
-	}
-	account = array_append_space(&session.accounts);
-	account->event = event_ref(cmd->event);
-	return account;
-}
-
 /* Takes the account off the list, with all that is owed. The caller unreferences its event. */
 static struct account close_account(struct account *listed)
 {
 	struct account account = *listed;
 
-	array_delete(&session.accounts, array_ptr_to_idx(&session.accounts, listed), 1);
+	*listed = session.accounts[--session.account_count];
 	account.bytes_out += session.unowned.bytes_out;
 	account.slept_ms += session.unowned.slept_ms;
 	i_zero(&session.unowned);
@@ -103,6 +91,20 @@ static void report_unanswered(struct account *listed)
 	event_unref(&account.event);
 }
 
+static struct account *account_of(struct client_command_context *cmd)
+{
+	for (unsigned int i = 0; i < session.account_count; i++) {
+		if (session.accounts[i].event == cmd->event)
+			return &session.accounts[i];
+	}
+	if (session.account_count == N_ELEMENTS(session.accounts))
+		report_unanswered(&session.accounts[0]);
+
+	struct account *account = &session.accounts[session.account_count++];
+	*account = (struct account){ .event = event_ref(cmd->event) };
+	return account;
+}
+
 static void before_command(struct client_command_context *cmd)
 {
 	if (cmd->client != session.client || cmd->tagline_sent)
@@ -111,11 +113,9 @@ static void before_command(struct client_command_context *cmd)
 	charge(&session.unowned);
 
 	/* In 2.4, COMPRESS leaves its reply to the login process. */
-	for (unsigned int i = array_count(&session.accounts); i > 0; i--) {
-		struct account *account = array_idx_modifiable(&session.accounts, i - 1);
-
-		if (account->event->refcount == 1)
-			report_unanswered(account);
+	for (unsigned int i = session.account_count; i > 0; i--) {
+		if (session.accounts[i - 1].event->refcount == 1)
+			report_unanswered(&session.accounts[i - 1]);
 	}
 	if (cmd->state == CLIENT_COMMAND_STATE_WAIT_INPUT)
 		charge_input(account_of(cmd));
@@ -178,21 +178,30 @@ static void send_marked(struct client_command_context *cmd, const char *reply, u
 	event_add_int(cmd->event, "throttled_any", slept_ms);
 	/* Without a start time Dovecot leaves out its timings, which the sleep has spoiled. */
 	cmd->stats.start_time.tv_sec = 0;
-	session.super.send_tagline(cmd, marked(reply, slept_ms));
+	T_BEGIN {
+		session.super.send_tagline(cmd, marked(reply, slept_ms));
+	} T_END;
 	cmd->stats.start_time = start_time;
 }
 
-static void throttle_reply(struct client_command_context *cmd, const char *reply)
+static void send_tagline(struct client_command_context *cmd, const char *reply)
 {
-	struct account *listed = account_of(cmd);
+	if (cmd->client != session.client || cmd->client->output->closed || cmd->cancel) {
+		session.super.send_tagline(cmd, reply);
+		return;
+	}
 
+	struct account *listed = account_of(cmd);
 	charge(listed);
 	if (cmd->state == CLIENT_COMMAND_STATE_WAIT_INPUT)
 		charge_input(listed);
 
 	struct account account = close_account(listed);
-	unsigned int delay_ms = report_answered(cmd, &account, reply);
+	unsigned int delay_ms = 0;
 	event_unref(&account.event);
+	if (command_may_match(imap_events.command_event, cmd->event, cmd->name)) T_BEGIN {
+		delay_ms = report_answered(cmd, &account, reply);
+	} T_END;
 	/* The replies to earlier pipelined commands must not wait for this one. */
 	if (delay_ms > 0 && o_stream_flush(cmd->client->output) >= 0) {
 		delay_event(cmd->event, delay_ms);
@@ -205,22 +214,12 @@ static void throttle_reply(struct client_command_context *cmd, const char *reply
 	session.output_mark = cmd->client->output->offset;
 }
 
-static void send_tagline(struct client_command_context *cmd, const char *reply)
-{
-	if (cmd->client != session.client || cmd->client->output->closed || cmd->cancel)
-		session.super.send_tagline(cmd, reply);
-	else T_BEGIN {
-		throttle_reply(cmd, reply);
-	} T_END;
-}
-
 /* Hanging up in the middle of a download does not make it free. */
 static void destroy(struct client *client, const char *reason)
 {
 	charge(&session.unowned);
-	while (array_count(&session.accounts) > 0)
-		report_unanswered(array_front_modifiable(&session.accounts));
-	array_free(&session.accounts);
+	while (session.account_count > 0)
+		report_unanswered(&session.accounts[0]);
 	session.client = NULL;
 	fields_set_user(NULL);
 	session.super.destroy(client, reason);
@@ -236,7 +235,7 @@ static void client_created(struct client **created)
 		session.client = client;
 		session.super = client->v;
 		session.sleep_mark = delay_total_ms();
-		i_array_init(&session.accounts, CLIENT_COMMAND_QUEUE_MAX_SIZE);
+		command_cache_clear();
 		client->v.send_tagline = send_tagline;
 		client->v.destroy = destroy;
 		fields_set_user(client->user);

@@ -94,6 +94,7 @@ static void command_finished(struct event *event)
 
 static const struct service_events lmtp_events = {
 	.command_event = DOVECOT_EVENT,
+	.delivers_mail = TRUE,
 	.command_finished = command_finished,
 };
 

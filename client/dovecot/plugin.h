@@ -1,8 +1,11 @@
 #ifndef THROTTLE_PLUGIN_H
 #define THROTTLE_PLUGIN_H
 
-#define DOVECOT_2_4 (DOVECOT_VERSION_MAJOR > 2 || DOVECOT_VERSION_MINOR >= 4)
-#if !DOVECOT_2_4 && (DOVECOT_VERSION_MINOR < 3 || DOVECOT_VERSION_MICRO < 19)
+#define DOVECOT_AT_LEAST(major, minor, micro) \
+	(DOVECOT_VERSION_MAJOR * 1000000 + DOVECOT_VERSION_MINOR * 1000 + DOVECOT_VERSION_MICRO >= \
+	 (major) * 1000000 + (minor) * 1000 + (micro))
+#define DOVECOT_2_4 DOVECOT_AT_LEAST(2, 4, 0)
+#if !DOVECOT_AT_LEAST(2, 3, 19)
 #error "The throttle plugin needs Dovecot 2.3.19 or later"
 #endif
 

@@ -6,12 +6,8 @@
 #include <string.h>
 #include <strings.h>
 
-struct evaluation {
-	field_lookup_t *lookup;
-	const void *context;
-	/* Met something that only the daemon can judge, so the event has to be reported. */
-	bool unsure;
-};
+/* Negating a truth gives its opposite. */
+enum truth { NO = -1, MAYBE = 0, YES = 1 };
 
 static bool is_text_array(const struct node *array)
 {
@@ -104,71 +100,68 @@ static bool text_is_like(const char *text, const struct node *part)
 	return left >= length && strcasecmp(text + left - length, part->text) == 0;
 }
 
-static bool field_is_like(struct evaluation *evaluation, const char *name,
-			  const struct node *parts)
+static enum truth value_is_like(struct value value, const struct node *parts)
 {
-	struct value value = evaluation->lookup(evaluation->context, name);
 	char digits[sizeof("-9223372036854775808")];
 
 	switch (value.type) {
 	case VALUE_MISSING:
-		break;
+		return NO;
 	case VALUE_TEXT:
-		return text_is_like(value.text, parts);
+		return text_is_like(value.text, parts) ? YES : NO;
 	case VALUE_INTEGER:
 		snprintf(digits, sizeof(digits), "%" PRId64, value.integer);
-		return text_is_like(digits, parts);
+		return text_is_like(digits, parts) ? YES : NO;
 	case VALUE_LIST:
 		for (const char *const *member = value.list; *member != NULL; member++) {
 			if (text_is_like(*member, parts))
-				return true;
+				return YES;
 		}
-		break;
+		return NO;
+	case VALUE_UNKNOWN:
 	case VALUE_FLOAT:
-		evaluation->unsure = true;
 		break;
 	}
-	return false;
+	return MAYBE;
 }
 
-static bool holds(struct evaluation *evaluation, const struct node *condition)
+static enum truth evaluate(const struct node *condition, field_lookup_t *lookup,
+			   const void *context)
 {
 	if (node_is(condition, NODE_TRUE))
-		return true;
+		return YES;
 
 	const struct node *head = node_at(condition, 0);
-	const char *operator = head == NULL ? "" : head->text;
-	const struct node *operand = head == NULL ? NULL : head->next;
+	if (head == NULL)
+		return MAYBE;
+	const struct node *operand = head->next;
 
-	if (strcmp(operator, "like") == 0 && node_is(operand, NODE_TEXT) &&
+	if (strcmp(head->text, "like") == 0 && node_is(operand, NODE_TEXT) &&
 	    is_text_array(operand->next) && operand->next->first != NULL)
-		return field_is_like(evaluation, operand->text, operand->next->first);
-	if (strcmp(operator, "or") == 0) {
-		while (operand != NULL && !holds(evaluation, operand))
-			operand = operand->next;
-		return operand != NULL;
+		return value_is_like(lookup(context, operand->text), operand->next->first);
+	if (strcmp(head->text, "not") == 0)
+		return -evaluate(operand, lookup, context);
+
+	bool is_or = strcmp(head->text, "or") == 0;
+	if (!is_or && strcmp(head->text, "and") != 0)
+		return MAYBE;
+	enum truth decisive = is_or ? YES : NO, result = -decisive;
+	for (; operand != NULL && result != decisive; operand = operand->next) {
+		enum truth one = evaluate(operand, lookup, context);
+
+		if (one == decisive || one == MAYBE)
+			result = one;
 	}
-	if (strcmp(operator, "and") == 0) {
-		while (operand != NULL && holds(evaluation, operand))
-			operand = operand->next;
-		return operand == NULL;
-	}
-	if (strcmp(operator, "not") == 0)
-		return !holds(evaluation, operand);
-	evaluation->unsure = true;
-	return false;
+	return result;
 }
 
 bool rules_want(const struct rules *rules, const char *event_name, field_lookup_t *lookup,
 		const void *context)
 {
-	struct evaluation evaluation = { lookup, context, false };
-
 	for (size_t i = 0; i < rules->count; i++) {
 		const struct watch *watch = &rules->watches[i];
 
-		if (watch_names(watch, event_name) &&
-		    (holds(&evaluation, watch->when) || evaluation.unsure))
+		if (watch_names(watch, event_name) && evaluate(watch->when, lookup, context) != NO)
 			return true;
 	}
 	return false;

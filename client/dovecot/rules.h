@@ -24,6 +24,7 @@ struct rules *rules_create(struct node *message);
 void rules_free(struct rules *rules);
 
 bool watch_names(const struct watch *watch, const char *event_name);
+/* False only if no watch can hold, whatever the unknown fields and operators turn out to be. */
 bool rules_want(const struct rules *rules, const char *event_name, field_lookup_t *lookup,
 		const void *context);
 

@@ -2,18 +2,38 @@
 #include "event-filter.h"
 #include "str.h"
 
+#include "plugin.h"
 #include "send-filter.h"
 
-static char *our_query;
-static struct event_filter *stats_filter, *merged_filter;
-
-static void add_query(const char *query)
+static void add_query(struct event_filter *filter, const char *query)
 {
 	const char *error;
 
-	if (*query != '\0' && event_filter_parse(query, merged_filter, &error) < 0)
+	if (*query != '\0' && event_filter_parse(query, filter, &error) < 0)
 		i_error("throttle: cannot watch for events: %s", error);
 }
+
+#if DOVECOT_AT_LEAST(2, 4, 3)
+void send_filter_set(const char *query)
+{
+	static struct event_filter **ours;
+
+	if (ours == NULL)
+		ours = event_global_debug_send_filter_register();
+	event_filter_unref(ours);
+	if (*query != '\0') {
+		*ours = event_filter_create();
+		add_query(*ours, query);
+	}
+	event_global_debug_send_filter_updated();
+}
+
+void send_filter_repair(void)
+{
+}
+#else
+static char *our_query;
+static struct event_filter *stats_filter, *merged_filter;
 
 static void merge(void)
 {
@@ -25,9 +45,9 @@ static void merge(void)
 		/* event_filter_merge() would forget that a query matches unnamed events. */
 		event_filter_ref(stats_filter);
 		event_filter_export(stats_filter, query);
-		add_query(str_c(query));
+		add_query(merged_filter, str_c(query));
 	}
-	add_query(our_query);
+	add_query(merged_filter, our_query);
 	event_set_global_debug_send_filter(merged_filter);
 }
 
@@ -59,3 +79,4 @@ void send_filter_repair(void)
 		merge();
 	}
 }
+#endif

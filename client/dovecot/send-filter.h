@@ -1,5 +1,5 @@
-/* Dovecot sends a debug-level event only if the global send filter matches it. That filter belongs
-   to the stats client, so ours is merged with it, again whenever the stats client replaces it. */
+/* Dovecot sends a debug-level event only if a global send filter matches it. Before 2.4.3 there is
+   just one, the stats client's, so ours is merged with it, again whenever the client replaces it. */
 #ifndef THROTTLE_SEND_FILTER_H
 #define THROTTLE_SEND_FILTER_H
 

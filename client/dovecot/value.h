@@ -4,7 +4,14 @@
 
 #include <stdint.h>
 
-enum value_type { VALUE_MISSING, VALUE_TEXT, VALUE_INTEGER, VALUE_FLOAT, VALUE_LIST };
+enum value_type {
+	VALUE_MISSING,
+	VALUE_UNKNOWN, /* could be anything: for asking about many events at once */
+	VALUE_TEXT,
+	VALUE_INTEGER,
+	VALUE_FLOAT,
+	VALUE_LIST,
+};
 
 struct value {
 	enum value_type type;

@@ -105,6 +105,7 @@ static void pack_value(struct packer *packer, const struct value *value)
 
 	switch (value->type) {
 	case VALUE_MISSING:
+	case VALUE_UNKNOWN:
 		break;
 	case VALUE_TEXT:
 		pack_text(packer, value->text, MAX_TEXT_LENGTH);
@@ -134,7 +135,7 @@ static void pack_fields(struct packer *packer, const struct field *fields, size_
 	for (size_t i = 0; i < count && packed < MAX_FIELDS; i++) {
 		struct packer attempt = *packer;
 
-		if (fields[i].value.type == VALUE_MISSING)
+		if (fields[i].value.type == VALUE_MISSING || fields[i].value.type == VALUE_UNKNOWN)
 			continue;
 		pack_text(&attempt, fields[i].name, MAX_TEXT_LENGTH);
 		pack_value(&attempt, &fields[i].value);

@@ -190,3 +190,20 @@ def test_a_reused_process_reports_each_user(scripted, start_dovecot, connect):
         wait_until(lambda user=user: f"imap({user})" in dovecot.log, "the logout")
     assert [event["user"] for event in scripted.events] == users
     assert len(scripted.hellos) == 1
+
+
+def test_a_session_is_still_throttled_after_hibernation(scripted, start_dovecot, connect):
+    scripted.watch(command("noop"), command("idle"), delay_ms=10)
+    listeners = [("imap-hibernate", "imap-hibernate"), ("imap", "imap-master")]
+    config = "imap_hibernate_timeout = 1s\n" + "".join(
+        f"service {service} {{\n  unix_listener {name} {{\n    mode = 0666\n  }}\n}}\n"
+        for service, name in listeners
+    )
+    imap = connect(Imap, start_dovecot(scripted.socket, config))
+    imap.ok("SELECT INBOX")
+    imap.send(b"i IDLE\r\n")
+    scripted.wait_for_events(1)
+    imap.send(b"DONE\r\n")
+    assert imap.reply().text.startswith("OK")
+    assert imap.ok("NOOP").throttled == 0.01
+    assert len(scripted.hellos) == 2

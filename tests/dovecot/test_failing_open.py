@@ -95,7 +95,7 @@ def test_without_a_daemon_every_service_works(folder, start_dovecot, connect):
 EVERYTHING_IS_LATE = """
 [throttle.late]
 type = "global"
-filter = "cmd_name=APPEND OR cmd_name=DATA"
+filter = "event=*_command_finished AND (cmd_name=APPEND OR cmd_name=DATA)"
 buckets = [{ max_count = 1, expire = "3650d" }]
 delay_step = "50ms"
 max_delay = "50ms"

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.dovecot.clients import ANN, BOB, Imap, Lmtp, Pop3, message
-from tests.dovecot.scripted_daemon import watch
+from tests.dovecot.scripted_daemon import rules, watch
 from tests.servers.process import wait_until
 
 
@@ -38,6 +38,17 @@ def test_a_condition_of_a_later_release_reports_the_event(scripted, start_doveco
     scripted.watch(watch("imap_command_finished", when=when))
     connect(Imap, start_dovecot(scripted.socket)).ok("NOOP")
     assert len(scripted.events) == 1
+
+
+def test_a_command_that_did_not_match_once_can_match_later(scripted, start_dovecot, connect):
+    when = ["and", ["not", ["like", "cmd_args", ["inbox"]]], ["like", "cmd_name", ["select"]]]
+    scripted.watch(watch("imap_command_finished", ["cmd_args"], when))
+    imap = connect(Imap, start_dovecot(scripted.socket))
+    imap.pipeline("SELECT INBOX", "NOOP", "SELECT Other", "SELECT INBOX")
+    assert [event["cmd_args"] for event in scripted.events] == ["Other"]
+
+    scripted.peers[0].sendall(rules(watch("imap_command_finished")))
+    wait_until(lambda: imap.ok("NOOP") and len(scripted.events) > 1, "the new rules")
 
 
 def test_all_fields_of_a_command(scripted, start_dovecot, connect):

@@ -70,7 +70,7 @@ def test_installing_replaces_the_file_and_leaves_the_old_one_whole(installed, fo
         assert run("--output", target.parent, CFLAGS="-O0").exit_code == 0
         first = target.read_bytes()
         with target.open("rb") as in_use:
-            result = run("--output", target.parent, CFLAGS="-O0 -g0")
+            result = run("--output", target.parent, CFLAGS="-O0 -g")
             assert in_use.read() == first != target.read_bytes()
     finally:
         os.umask(umask)

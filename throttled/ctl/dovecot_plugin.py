@@ -16,7 +16,9 @@ PLUGIN_FILE = "lib95_throttle_plugin.so"
 SETTINGS_FILE = "settings/libthrottle_settings.so"
 
 _ABI = rb"(\d+\.\d+\.ABIv\d+[^\0\s]*)\0"
-_FLAGS = ["-std=gnu11", "-O2", "-g", "-Wall", "-Wextra", "-DHAVE_CONFIG_H", "-shared", "-fPIC"]
+_FLAGS = ["-std=gnu11", "-O2", "-Wall", "-Wextra", "-DHAVE_CONFIG_H", "-shared", "-fPIC"]
+# A function that this Dovecot lacks must fail the build, or it would fail every login.
+_FLAGS += ["-Werror=implicit-function-declaration"]
 _HARDENING = ["-fvisibility=hidden", "-fstack-protector-strong", "-Wl,-z,relro,-z,now"]
 
 
