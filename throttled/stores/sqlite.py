@@ -18,7 +18,7 @@ import trio
 
 from throttled.counting.charge import Meter
 from throttled.stores.base import Clock, Note, StoreError, StoreStatus
-from throttled.stores.memory import DEFAULT_MAX_KEYS, MemoryStore, Shard
+from throttled.stores.memory import DEFAULT_MAX_KEYS, SHARDS, MemoryStore, Shard
 from throttled.stores.sqlite_file import (
     CorruptFileError,
     NewerSchemaError,
@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 _FLUSH_PAUSE = 0.25
 _RETRY_PAUSE = 2.0
-_REWRITE_KEYS_PER_FLUSH = 30_000
+_REWRITE_KEYS_PER_FLUSH = 20_000
 
 
 @dataclass
@@ -220,8 +220,9 @@ class SqliteStore(MemoryStore):
     def _load_page(self, page: bytes) -> None:
         for name, records in msgpack.unpackb(page, unicode_errors="surrogatepass").items():
             self._saved_records += len(records)
+            shards = self._tables[name]
             for key, record in records.items():
-                shard = self._shard(name, key)
+                shard = shards[hash(key) % SHARDS]
                 if key not in shard:
                     shard[key] = record
                     self._keys += 1

@@ -155,7 +155,8 @@ class Exchange:
             spell, start = min(self._patience, self._timeout / 4), trio.current_time()
             with trio.move_on_after(spell):
                 await trip.replies
-            self._patience -= min(spell, trio.current_time() - start)
+                spell = min(spell, trio.current_time() - start)
+            self._patience -= spell
 
     def _take_reply(self, trip: _Trip, call: _Call, reply: Any) -> Node | None:
         """Return the node to send the call to again, if Redis has left it undone."""

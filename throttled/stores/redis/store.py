@@ -23,10 +23,10 @@ log = logging.getLogger(__name__)
 
 # Redis serves nobody else while a script runs.
 _CHARGES_AT_ONCE = 1000
-_PAGE_KEYS = 500
+_PAGE_KEYS = 200
 _START_WAIT = 1.0
 # SCAN repeats keys that it has just given when Redis shrinks its table.
-_PAGES_REMEMBERED = 8
+_PAGES_REMEMBERED = 16
 
 
 class RedisStore(Store):
