@@ -26,6 +26,7 @@ class Decision:
     message: str | None = None
     smtp_status: str | None = None
     retry_after_ms: int | None = None
+    exempt_recipients: list[str] = field(default_factory=list)
 
 
 def printable(text: str) -> str:
@@ -44,6 +45,7 @@ def read_decision(members: list[Any]) -> Decision:
         return Decision()
     tags = _detail(details, "tags", list) or []
     scores = _detail(details, "scores", dict) or {}
+    exempt = _detail(details, "exempt_recipients", list) or []
     message = printable(_detail(details, "message", str) or "Rate limit exceeded")
     return Decision(
         action=cast(_Action, action),
@@ -53,6 +55,7 @@ def read_decision(members: list[Any]) -> Decision:
         message=None if action in ("tag", "delay") else message,
         smtp_status=_smtp_status(action, _detail(details, "smtp_status", str) or ""),
         retry_after_ms=_detail(details, "retry_after_ms", int),
+        exempt_recipients=[recipient for recipient in exempt if type(recipient) is str],
     )
 
 

@@ -4,14 +4,13 @@ import enum
 import itertools
 from collections.abc import Collection, Iterable, Mapping
 
-from throttled_client._wire import MAX_FIELDS, MAX_WORKER_FRAME, encode
+from throttled_client._wire import MAX_FIELDS, MAX_MEMBERS, MAX_WORKER_FRAME, encode
 
 Event = Mapping[str, object]
 Scalar = str | int | float
 Value = Scalar | list[Scalar]
 
 _NOT_LISTS = (str, int, bytes, bytearray, memoryview, Mapping)
-_MAX_MEMBERS = 5000  # The daemon refuses an event with a longer list.
 _INTEGERS = range(-(2**63), 2**64)
 # The rest of a frame is its kind, id and flag.
 _ROOM = MAX_WORKER_FRAME - 64
@@ -23,7 +22,7 @@ def wire_value(value: object) -> Value | None:
     """The value as the daemon will see it, or None if it counts as missing."""
     try:
         if not isinstance(value, _NOT_LISTS) and isinstance(value, Collection):
-            members = map(_scalar, itertools.islice(value, _MAX_MEMBERS))
+            members = map(_scalar, itertools.islice(value, MAX_MEMBERS))
             return [member for member in members if member is not None]
         return _scalar(value)
     except Exception:  # The value's own methods can raise anything.

@@ -5,18 +5,17 @@ import contextlib
 import copy
 import os
 import re
-from collections.abc import Iterable
 from typing import Any
 
 from throttled_client._calls import Report
 from throttled_client._decision import Decision
+from throttled_client._fields import wire_value
 from throttled_client._link import DEFAULT_TIMEOUT, Link, log
 
 _REFUSALS = ("hold", "defer", "reject")
 # LMTP has no hold queue, so the message stays in the sender's.
 _HOLD_STATUS = "450 4.7.1"
 _LOCAL_ERROR = "451 4.3.0 Local error in processing"
-_DETAIL = re.compile(r"(?<=.)\+[^@]*")
 _END_OF_LINE = re.compile(r"\r?\n")
 
 
@@ -33,15 +32,11 @@ class LmtpHook:
         socket_path: str | os.PathLike[str],
         *,
         timeout: float = DEFAULT_TIMEOUT,
-        exempt_recipients: Iterable[str] = ("postmaster", "mailer-daemon"),
     ) -> None:
         if not hasattr(handler, "handle_DATA"):
             raise TypeError(f"the handler ({type(handler).__name__}) has no handle_DATA")
-        if isinstance(exempt_recipients, str):
-            raise TypeError("exempt_recipients is a list of local parts or addresses, not a string")
         self._handler = handler
         self._link = Link(socket_path, timeout)
-        self._exempt_recipients = {_plain(entry.removeprefix("*")) for entry in exempt_recipients}
         for name in dir(handler):  # aiosmtpd finds hooks by listing attributes.
             if name.startswith(("handle_", "auth_")) and name != "handle_DATA":
                 setattr(self, name, getattr(handler, name))
@@ -69,20 +64,12 @@ class LmtpHook:
     ) -> dict[str, Decision]:
         decision = await self._report(_event(session, envelope, recipients))
         decisions = dict.fromkeys(recipients, decision)
-        if decision.action in _REFUSALS:
-            # A refusal does not say who is exempt, so those who may be get a report of their own.
-            # Doing that for everyone would charge a message many times, and split it into pieces
-            # that slip under a rule on recipient_count.
-            exempt = [to for to in recipients if self._may_be_exempt(to)]
-            if 0 < len(exempt) < len(recipients):
-                decision = await self._report(_event(session, envelope, exempt))
-                decisions.update(dict.fromkeys(exempt, decision))
+        exempt = [to for to in recipients if wire_value(to) in decision.exempt_recipients]
+        if 0 < len(exempt) < len(recipients):
+            # The refusal charged nothing, and other throttles may count these recipients.
+            decision = await self._report(_event(session, envelope, exempt))
+            decisions.update(dict.fromkeys(exempt, decision))
         return decisions
-
-    def _may_be_exempt(self, recipient: str) -> bool:
-        address = _plain(recipient)
-        local_part, at, domain = address.rpartition("@")
-        return not self._exempt_recipients.isdisjoint([address, local_part, at + domain])
 
     async def _report(self, event: dict[str, object]) -> Decision:
         loop = asyncio.get_running_loop()
@@ -129,10 +116,6 @@ class LmtpHook:
                 return [_split_replies(await self._handler.handle_exception(error))[0]]
         log.error("the handler failed; the message is deferred", exc_info=error)
         return [_LOCAL_ERROR]
-
-
-def _plain(address: str) -> str:
-    return _DETAIL.sub("", address.strip().lower().removesuffix("."), count=1)
 
 
 def _event(session: Any, envelope: Any, recipients: list[str]) -> dict[str, object]:

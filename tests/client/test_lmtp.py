@@ -7,7 +7,7 @@ import time
 import pytest
 
 from tests.client.fake_daemon import decision
-from tests.client.lmtp import BODY, Inbox
+from tests.client.lmtp import BODY
 from tests.servers.process import wait_until
 from throttled_client import LmtpHook
 
@@ -31,7 +31,9 @@ class Scripted:
 
 
 def refuse_bob(request):
-    return decision("defer" if BOB in request[2]["recipients"] else "allow")(request)
+    recipients = request[2]["recipients"]
+    exempt = [recipient for recipient in recipients if recipient != BOB]
+    return decision("defer" if BOB in recipients else "allow", exempt_recipients=exempt)(request)
 
 
 def test_a_message_is_reported_once_and_answered_for_each_recipient(fake, start_lmtp):
@@ -115,8 +117,6 @@ def test_the_handlers_other_hooks_still_work(fake, start_lmtp):
 def test_mistakes_in_the_set_up_show_at_once():
     with pytest.raises(TypeError, match="has no handle_DATA"):
         LmtpHook(object(), "unused")
-    with pytest.raises(TypeError, match="not a string"):
-        LmtpHook(Inbox(), "unused", exempt_recipients="abuse")
 
 
 def test_a_delay_holds_the_reply_back(fake, start_lmtp):

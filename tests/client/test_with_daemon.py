@@ -120,11 +120,10 @@ def test_the_lmtp_limit_counts_across_connections_and_spares_postmaster(start_da
     assert list(daemon.counts().values()) == [2]
 
 
-def test_the_daemon_has_the_last_word_on_who_is_exempt(start_daemon, start_lmtp):
+def test_the_daemon_says_which_recipients_a_refusal_spares(start_daemon, start_lmtp):
     config = '[exempt]\nrecipients = ["abuse@example.org", "*@ops.example.org"]\n'
     daemon = start_daemon(config + throttle(1, DATA, type="ip", action="reject"))
-    listed = ["Abuse@example.org", "*@ops.example.org", "postmaster"]
-    server = start_lmtp(daemon.socket, exempt_recipients=listed)
+    server = start_lmtp(daemon.socket)
     assert server.codes(BOB) == [250]
     assert [code // 100 for code in server.codes("abuse+x@example.org", BOB)] == [2, 5]
     assert [code // 100 for code in server.codes(BOB, "dan@ops.example.org")] == [5, 2]

@@ -9,11 +9,10 @@ from collections.abc import Callable
 from typing import Any
 
 from throttled.rules.addresses import plain_recipient
+from throttled_client._wire import MAX_FIELDS, MAX_MEMBERS
 
 Event = dict[str, Any]
 
-MAX_FIELDS = 256
-MAX_MEMBERS = 5000
 _SCALARS = frozenset((str, int, float, bool))
 
 

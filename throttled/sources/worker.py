@@ -2,12 +2,12 @@
 
 from typing import Any, NoReturn
 
-from throttled.engine.decision import ALLOW, Bill
+from throttled.engine.decision import ALLOW, Bill, Decision
 from throttled.engine.engine import Engine
+from throttled.engine.sparing import exempt_recipients
 from throttled.rules.event import checked_event, text_of
 from throttled.rules.watches import rules_for_workers
 from throttled.sources.connection import BadRequestError, Connection
-from throttled.stores.base import StoreError
 from throttled_client._wire import MAX_WORKER_FRAME, VERSION, ProtocolError, decode, encode
 
 _INFO_KEYS = ("client", "service", "dovecot_version", "client_limit")
@@ -85,22 +85,27 @@ class WorkerSource:
             except ValueError as error:
                 connection.reply(encode(["error", connection.message[1], str(error)]))
         decisions = await self._engine.decide(bills) if bills else []
-        for connection, decision in zip(reporters, decisions, strict=True):
+        for connection, bill, decision in zip(reporters, bills, decisions, strict=True):
             if decision is ALLOW:
                 connection.reply(connection.fail_open())
             else:
-                outcome = decision.action.value, decision.delay_ms, decision.details()
-                connection.reply(encode(["decision", connection.message[1], *outcome]))
+                connection.reply(self._verdict(connection.message, bill, decision))
         for connection in others:
             try:
                 connection.reply(await self._answer_other(connection))
-            except (ValueError, StoreError) as error:
+            except ValueError as error:
                 connection.reply(encode(["error", connection.message[1], str(error)]))
 
     def _plan(self, report: list[Any]) -> Bill:
         if len(report) < 4:
             raise ValueError("a report needs an id, an event and can_refuse")
         return self._engine.plan(checked_event(report[2]), bool(report[3]))
+
+    def _verdict(self, report: list[Any], bill: Bill, decision: Decision) -> bytes:
+        details = decision.details()
+        if decision.message and "recipients" in (event := checked_event(report[2])):
+            details["exempt_recipients"] = exempt_recipients(self._engine.ruleset, event, bill)
+        return encode(["decision", report[1], decision.action.value, decision.delay_ms, details])
 
     async def _answer_other(self, connection: WorkerConnection) -> bytes:
         match connection.message:
