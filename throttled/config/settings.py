@@ -27,6 +27,7 @@ from throttled.units import parse_duration
 _DEFAULT_STATE_DIR = Path("/var/lib/throttled")
 _MAX_SECRET_BYTES = 4096
 _MIN_TOKEN_LENGTH = 16
+_SAFE_STORE_TIMEOUT = 0.12
 TOP_LEVEL_KEYS = (
     *("base_dir", "state_dir", "socket_path", "socket_group", "socket_mode", "admin_socket_path"),
     *("max_keys", "max_connections", "include"),
@@ -175,12 +176,13 @@ def _store(table: Table) -> StoreSettings:
     secrets = ("password_file", "sentinel_password_file")
     table.allow_only(("url", "prefix", "timeout", *secrets, *_TLS_FILES), TOP_LEVEL_KEYS)
     defaults = StoreSettings()
+    timeout = table.get("timeout", lambda v: number(v, 0.001, 10, parse_duration), defaults.timeout)
+    if timeout > _SAFE_STORE_TIMEOUT:
+        table.warn("timeout", "above 120ms, workers may give up before a hung Redis is noticed")
     return StoreSettings(
         url=table.required("url", url) if table.values else None,
         prefix=table.get("prefix", prefix, defaults.prefix),
-        timeout=table.get(
-            "timeout", lambda v: number(v, 0.001, 10, parse_duration), defaults.timeout
-        ),
+        timeout=timeout,
         password=_secret(table, "password_file"),
         sentinel_password=_secret(table, "sentinel_password_file"),
         tls_ca_file=file("tls_ca_file"),

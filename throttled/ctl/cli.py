@@ -1,6 +1,8 @@
 """The `throttlectl` command line: its options, and where each command lives."""
 
 import importlib
+import io
+import sys
 from pathlib import Path
 
 import click
@@ -64,4 +66,7 @@ class _Commands(click.Group):
 @click.pass_context
 def main(context: click.Context, config_file: Path | None, socket_path: Path | None) -> None:
     """See, explain, undo and tune what throttled does."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A user's name may hold letters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     context.obj = Link(config_file, socket_path)

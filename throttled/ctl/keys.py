@@ -14,7 +14,14 @@ from throttled.ctl.options import (
     throttle_argument,
     throttle_option,
 )
-from throttled.ctl.output import describe_intervention, login, print_json, say, shown_key
+from throttled.ctl.output import (
+    describe_intervention,
+    login,
+    name_intervention,
+    print_json,
+    say,
+    shown_key,
+)
 from throttled.text import printable
 
 _BUCKET_KEYS = ("max_count", "expire", "align", "rate", "burst")
@@ -118,7 +125,7 @@ def lift(link: Link, key: str, as_json: bool) -> None:
         print_json(lifted)
         return
     for entry in lifted:
-        say(f"Lifted the {entry['kind']} of {shown_key(entry['key'])}.")
+        say(f"Lifted the {name_intervention(entry)}.")
     if not lifted:
         say(f"{shown_key(key)} had no block, exemption or override; reset clears its counts.")
 

@@ -1,9 +1,9 @@
 """Printing. click leaves the colours out when the output is not a terminal."""
 
 import json
+import locale
 import math
 import os
-import sys
 import time
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -47,7 +47,7 @@ def bar(share: float, width: int) -> str:
 
 
 def _can_draw() -> bool:
-    return "utf" in (sys.stdout.encoding or "").lower()
+    return "utf" in locale.getpreferredencoding().lower()
 
 
 def time_left(moment: float) -> str:
@@ -58,8 +58,13 @@ def shown_key(key: str) -> str:
     return printable(key) or "(global)"
 
 
+def name_intervention(entry: dict[str, Any]) -> str:
+    noun = "exemption" if entry["kind"] == "exempt" else entry["kind"]
+    return f"{noun} of {shown_key(entry['key'])}"
+
+
 def describe_intervention(entry: dict[str, Any]) -> str:
-    words = [entry["kind"], "of", shown_key(entry["key"])]
+    words = [name_intervention(entry)]
     if entry["throttle"]:
         words += ["in", entry["throttle"]]
     if entry["settings"]:

@@ -95,9 +95,9 @@ def _draw(entry: dict[str, Any], bucket: dict[str, Any]) -> None:
         say(f"#   up to {format_amount(row['up_to']):>5}  {drawn}  {row['keys']}")
     figures = (format_amount(bucket[name]) for name in ("p50", "p99", "highest"))
     say("#   median {}, 99th percentile {}, highest {}".format(*figures))
-    say(f"#   now {bucket['limit']}, which {bucket['keys_over_limit']} {unit} went over")
+    say(f"#   now {bucket['limit']}, which {bucket['keys_over_limit']} of the {unit} went over")
     hit = bucket["keys_over_proposed"]
-    say(f"#   proposed {bucket['proposed']}, which would have hit {hit} {unit}")
+    say(f"#   proposed {bucket['proposed']}, which would have hit {hit} of the {unit}")
     if bucket["sampled_one_in"] > 1:
         say(f"#   These are estimates, from one key in {bucket['sampled_one_in']}.")
     if not bucket["whole_window_seen"]:

@@ -17,7 +17,6 @@ from throttled.daemon.daemon import Daemon
 from throttled.daemon.metrics import exposition
 from throttled.daemon.streams import MAX_CONNECTIONS, serve_streams
 from throttled.rules.event import checked_event
-from throttled.stores.base import StoreError
 
 MAX_HEAD_BYTES = 16 * 1024
 MAX_BODY_BYTES = 64 * 1024
@@ -151,8 +150,6 @@ async def _feedback(daemon: Daemon, request: h11.Request, body: bytes) -> _Respo
         )
     except ValueError as error:
         return _json(400, error=str(error)[:200])
-    except StoreError as error:
-        return _json(503, error=str(error))
 
 
 def _parse(body: bytes) -> Any:

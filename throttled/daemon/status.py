@@ -8,9 +8,8 @@ from typing import Any
 from throttled import __version__
 from throttled.daemon.daemon import Daemon
 from throttled.engine.engine import Engine
-from throttled.rules.filter_match import event_patterns
 from throttled.rules.limits import Limit
-from throttled.rules.postfix_hooks import stages_for
+from throttled.rules.needs import needs_of
 from throttled.rules.throttle import Throttle
 from throttled.units import format_period, tidy
 
@@ -49,22 +48,6 @@ def status_of(daemon: Daemon) -> dict[str, Any]:
             for throttle in engine.ruleset.throttles.values()
         ],
     }
-
-
-def needs_of(throttle: Throttle) -> dict[str, Any]:
-    """What Dovecot and Postfix must report for the throttle to work."""
-    names_recipients = not throttle.fields().isdisjoint(("recipient", "recipients"))
-    exempts_recipients = bool(throttle.exemptions and throttle.exemptions.recipients)
-    return {
-        "event_names": _event_names(throttle),
-        "postfix_stages": stages_for(throttle),
-        "needs_recipients": names_recipients or exempts_recipients,
-    }
-
-
-def _event_names(throttle: Throttle) -> list[str]:
-    patterns = (term.pattern for term in event_patterns(throttle.filter.tree) or ())
-    return list(dict.fromkeys(p.literal or f"{p.prefix}*" for p in patterns)) or ["*"]
 
 
 def peaks_of(engine: Engine, throttle: Throttle) -> dict[str, Any]:

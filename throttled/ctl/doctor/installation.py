@@ -12,7 +12,7 @@ import click
 from throttled.config.loader import Config, ConfigError, load_config
 from throttled.config.paths import DEFAULT_CONFIG
 from throttled.ctl.link import Link
-from throttled.daemon.status import needs_of
+from throttled.rules.needs import needs_of
 from throttled.sockets import Address, UnixAddress, parse_inet
 
 Result = TypeVar("Result")

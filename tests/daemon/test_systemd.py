@@ -1,0 +1,98 @@
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+
+import pytest
+
+from tests.peers import PolicyPeer, WorkerPeer
+from tests.servers.daemon import BIN, Daemon
+from tests.servers.process import REPOSITORY, accepts, require, stop, wait_until
+
+RULE = '[throttle.t]\nfilter = "event=postfix_rcpt"\nbuckets = [{ rate = 9 }]\n'
+
+
+@pytest.fixture
+def units(folder):
+    """The shipped units, with the commands where this installation has them."""
+    for unit in (REPOSITORY / "contrib/systemd").iterdir():
+        (folder / unit.name).write_text(unit.read_text().replace("/opt/throttled/bin", str(BIN)))
+    return sorted([*folder.glob("*.service"), *folder.glob("*.socket")])
+
+
+def analyze(*arguments):
+    command = [require("systemd-analyze", "systemd"), *arguments]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_systemd_finds_no_fault_in_the_units(units):
+    result = analyze("verify", *units)
+    assert (
+        result.returncode,
+        [line for line in result.stderr.splitlines() if "throttled" in line],
+    ) == (0, [])
+
+
+def test_the_service_is_hardened(units, folder):
+    result = analyze("security", "--offline=true", "--threshold=20", folder / "throttled.service")
+    assert result.returncode == 0, result.stdout
+
+
+@pytest.mark.parametrize("abstract", [False, True])
+def test_readiness_watchdog_reload_and_stop_are_notified(folder, start_daemon, abstract):
+    path = str(folder / "notify")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind("\0" * abstract + path)
+        systemd.settimeout(30)
+
+        def receive_until(state):
+            while not (message := systemd.recv(4096).decode()).startswith(state):
+                assert message == "WATCHDOG=1"
+            return message
+
+        notify = {"NOTIFY_SOCKET": "@" * abstract + path, "WATCHDOG_USEC": "1500000"}
+        daemon = start_daemon(RULE, env=os.environ | notify)
+        receive_until("READY=1")
+        for _ in range(3):
+            receive_until("WATCHDOG=1")
+        daemon.process.send_signal(signal.SIGHUP)
+        assert "\nMONOTONIC_USEC=" in receive_until("RELOADING=1")
+        receive_until("READY=1")
+        assert daemon.stop() == 0
+        receive_until("STOPPING=1")
+
+
+@contextlib.contextmanager
+def activated(daemon, sockets):
+    command = [require("systemd-socket-activate", "systemd"), f"--fdname={':'.join(sockets)}"]
+    command += [f"--listen={path}" for path in sockets.values()]
+    with daemon.log_path.open("w") as log:
+        daemon.process = subprocess.Popen(
+            [*command, BIN / "throttled", "-c", daemon.config_path], stderr=log
+        )
+    try:
+        wait_until(lambda: daemon.log.count("Listening on") == len(sockets), "the sockets")
+        yield
+    finally:
+        stop(daemon.process)
+
+
+def test_socket_activation_answers_the_request_that_started_it(folder):
+    daemon = Daemon(folder, RULE)
+    with activated(daemon, {"unknown": daemon.socket, "postfix": folder / "policy"}):
+        with PolicyPeer(folder / "policy") as smtpd, WorkerPeer(daemon.socket) as worker:
+            assert smtpd.ask() == "DUNNO"
+            assert worker.hello()[0] == "rules"
+        assert daemon.json("status")["events"] == 1
+        assert daemon.stop() == 0
+    assert daemon.socket.is_socket()
+    assert not daemon.admin_socket.exists()
+
+
+def test_a_passed_socket_of_unknown_purpose_is_refused(folder):
+    daemon = Daemon(folder, RULE)
+    with activated(daemon, {"one": folder / "one", "other": folder / "other"}):
+        accepts(folder / "one")
+        assert daemon.process.wait(30) == 1
+    assert "set its FileDescriptorName" in daemon.log

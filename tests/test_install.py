@@ -1,0 +1,100 @@
+"""The ways to install that the README gives, each into a clean venv outside the checkout."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.servers.dovecot import require_dovecot
+from tests.servers.process import REPOSITORY, accepts, require, stop, wait_until
+
+CLEAN = {
+    name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "GIT_"))
+}
+
+
+def run(*command, cwd):
+    result = subprocess.run(command, cwd=cwd, env=CLEAN, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+@pytest.fixture
+def checkout(folder):
+    """A git repository of what a package is built from, uncommitted changes included."""
+    git = require("git", "git")
+    copy = folder / "checkout"
+    for name in ("throttled", "client"):
+        shutil.copytree(REPOSITORY / name, copy / name)
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(REPOSITORY / name, copy)
+    run(git, "init", cwd=copy)
+    run(git, "add", ".", cwd=copy)
+    run(
+        git,
+        "-c",
+        "user.name=test",
+        "-c",
+        "user.email=test@example.org",
+        "commit",
+        "-m",
+        "test",
+        cwd=copy,
+    )
+    return copy
+
+
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("way", ["wheel", "git"])
+def test_an_installed_package_runs_the_daemon_and_builds_the_plugin(folder, checkout, way):
+    require_dovecot("2.3")
+    programs = folder / "venv/bin"
+    run(sys.executable, "-m", "venv", "venv", cwd=folder)
+    source = f"git+file://{checkout}"
+    if way == "wheel":
+        run(programs / "pip", "wheel", "--no-deps", checkout, cwd=folder)
+        (source,) = folder.glob("mail_throttled-*.whl")
+    run(programs / "pip", "install", "--no-compile", source, cwd=folder)
+    shutil.rmtree(checkout)
+
+    sample = (
+        (REPOSITORY / "conf/throttled.toml")
+        .read_text()
+        .replace("inet:127.0.0.1:10040", "unix:policy")
+    )
+    (folder / "a.toml").write_text('base_dir = "run"\nstate_dir = "state"\n' + sample)
+    daemon = subprocess.Popen([programs / "throttled", "-c", "a.toml"], cwd=folder, env=CLEAN)
+    try:
+        wait_until(lambda: accepts(folder / "run/admin"), "the daemon")
+        worker = (
+            "from throttled_client import Client; Client('run/throttle', timeout=30)"
+            ".report({'event': 'imap_command_finished', 'cmd_name': 'APPEND', 'user': 'ann'})"
+        )
+        run(programs / "python", "-c", worker, cwd=folder)
+        rows = json.loads(
+            run(programs / "throttlectl", "-c", "a.toml", "list", "--json", cwd=folder)
+        )
+        assert {(row["throttle"], row["key"]) for row in rows} == {("imap_append_user", "ann")}
+    finally:
+        assert stop(daemon) == 0
+    run(programs / "throttlectl", "dovecot-plugin", "--output", "modules", cwd=folder)
+    assert [path.read_bytes()[:4] for path in (folder / "modules").glob("*throttle_plugin.so")] == [
+        b"\x7fELF"
+    ]
+    scripts = {path.name for path in (REPOSITORY / "throttled").rglob("*.lua")}
+    assert {path.name for path in (folder / "venv").rglob("*.lua")} >= scripts
+
+
+def test_what_make_run_serves(folder):
+    command = [sys.executable, REPOSITORY / "contrib/try_locally.py", ".run"]
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as daemon:
+        try:
+            wait_until(lambda: accepts(folder / ".run/admin"), "the daemon")
+            advice = [daemon.stdout.readline() for _ in range(7)][2:]
+            output = run("sh", "-ec", "".join(advice), cwd=folder)
+        finally:
+            assert stop(daemon) == 0
+    assert output.startswith("allow\nmatched: imap_append_user\n")
