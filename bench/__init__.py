@@ -1,0 +1,1 @@
+"""Benchmarks and the soak. They print ratios within one run; docs/performance.md has the method."""

@@ -1,0 +1,177 @@
+"""Each scenario starts its servers, and yields the lines of the report."""
+
+import contextlib
+import subprocess
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from bench import dovecot
+from bench.load import Load
+from bench.servers import RULES, Throttled, policyd_rate_limit, postfwd, redis_script, rule
+from tests.servers.daemon import BIN
+from tests.servers.redis import Redis
+
+MILLION = 1_000_000
+_NEVER_MATCHING = (
+    "event=postfix_rcpt AND sasl_username=*@customer{n}.example",
+    "event=postfix_rcpt AND sender=news{n}@example.org",
+    "event=postfix_rcpt AND client_address=10.{n}.0.0/16",
+    "event=postfix_data AND size>{n}k",
+    "event=imap_command_finished AND cmd_name=X{n}",
+)
+
+
+class Line(NamedTuple):
+    measure: str
+    value: str
+    target: str = ""
+    met: bool = True
+
+
+class Plan(NamedTuple):
+    folder: Path
+    load: Load
+    seconds: float
+    rounds: int
+
+
+def _ratio(measure: str, value: float, at_least: float) -> Line:
+    return Line(measure, f"{value:.2f}", f"at least {at_least}", value >= at_least)
+
+
+def peers(plan: Plan) -> Iterator[Line]:
+    folder = plan.folder
+    with contextlib.ExitStack() as stack:
+        enter = stack.enter_context
+        redis = enter(Redis(folder))
+        local = enter(Throttled(folder / "local", RULES))
+        shared = enter(Throttled(folder / "shared", f'[store]\nurl = "{redis.url}"\n{RULES}'))
+        targets = {
+            "postfwd1": enter(postfwd(folder, on_tcp=False)),
+            "policyd-rate-limit": enter(policyd_rate_limit(folder)),
+            "throttled": local.policy,
+            "throttled on Redis": shared.policy,
+            "throttled, worker protocol": local.workers,
+            "postfwd1 over TCP": enter(postfwd(folder, on_tcp=True)),
+            "throttled over TCP": local.policy_on_tcp,
+            "Redis script": redis_script(redis),
+        }
+        results = plan.load.compare(targets, plan.seconds, plan.rounds)
+        errors = shared.json("status")["store"]["errors"]
+    for name, result in results.items():
+        figures = (
+            f"{result.rate:,.0f}/s, p99 {result.p99_ms:.1f} ms, generator {result.busy:.0%} busy"
+        )
+        yield Line(name, figures)
+    rate = {name: result.rate for name, result in results.items()}
+    peer = max("postfwd1", "policyd-rate-limit", key=rate.__getitem__)
+    yield _ratio(f"policy rate / {peer}", rate["throttled"] / rate[peer], 15)
+    yield _ratio(f"{peer}'s p99 / ours", results[peer].p99_ms / results["throttled"].p99_ms, 5)
+    yield _ratio(
+        "the same rate over TCP", rate["throttled over TCP"] / rate["postfwd1 over TCP"], 15
+    )
+    yield _ratio(f"on Redis / {peer}", rate["throttled on Redis"] / rate[peer], 4)
+    yield Line("fallbacks from Redis", str(errors), "none", not errors)
+    yield _ratio(
+        "worker rate / policy rate", rate["throttled, worker protocol"] / rate["throttled"], 1
+    )
+    yield Line("policy rate / Redis script", f"{rate['throttled'] / rate['Redis script']:.2f}")
+
+
+def throttles(plan: Plan) -> Iterator[Line]:
+    two = rule("user", "event=postfix_rcpt") + rule(
+        "pool", "event=postfix_rcpt", extra='type = "domain"'
+    )
+    others = "".join(rule(f"t{n}", _NEVER_MATCHING[n % 5].format(n=n)) for n in range(98))
+    with (
+        Throttled(plan.folder / "two", two) as few,
+        Throttled(plan.folder / "all", two + others) as many,
+    ):
+        results = plan.load.compare(
+            {"2": few.policy, "100": many.policy}, plan.seconds, plan.rounds
+        )
+    yield _ratio("100 throttles / the 2 that match", results["100"].rate / results["2"].rate, 0.7)
+
+
+def million(plan: Plan) -> Iterator[Line]:
+    load = plan.load
+    with (
+        Throttled(plan.folder / "few", RULES) as few,
+        Throttled(plan.folder / "many", RULES) as many,
+    ):
+        empty = many.resident_bytes()
+        fill = load.start(many.policy, 600, MILLION, requests=MILLION).result()
+        targets = {"few": few.policy, "many": many.policy}
+        results = load.compare(targets, plan.seconds, plan.rounds, {"many": MILLION})
+        yield _ratio("1,000,000 users / 10,000", results["many"].rate / results["few"].rate, 0.7)
+
+        run = load.start(many.policy, 600, MILLION)
+        started = time.monotonic()
+        command = [str(BIN / "throttlectl"), "-s", str(many.admin_socket), "list", "--json"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as listing:
+            rows = sum(b"throttle" in line for line in listing.stdout or ())
+        yield Line("list under load", f"{rows:,} rows in {time.monotonic() - started:.0f} s")
+        # The short window ends at least once, and the whole file is rewritten meanwhile.
+        time.sleep(max(started + 65 - time.monotonic(), 0))
+        run.process.terminate()
+        stall = max(fill.max_ms, run.result().max_ms)
+        keys = many.json("status")["store"]["keys"]
+        per_user = (many.resident_bytes() - empty) / keys
+        yield Line(
+            f"memory for each of {keys:,} users",
+            f"{per_user:.0f} bytes",
+            "at most 300",
+            per_user <= 300,
+        )
+        yield _stall("longest wait: growth, window's end, flush, list", stall)
+        started = time.monotonic()
+        many.stop()
+        many.start()
+        kept = many.json("status")["store"]["keys"]
+        yield Line(
+            "restart",
+            f"{kept:,} keys in {time.monotonic() - started:.1f} s",
+            "all keys",
+            kept == keys,
+        )
+
+
+def expiry(plan: Plan) -> Iterator[Line]:
+    """A window that is as long as the time since 1970 ends for every key at a moment we choose."""
+    end = int(time.time()) + 60
+    with Throttled(
+        plan.folder / "expiry", rule("t", "event=postfix_rcpt", "1s", f"{end}s")
+    ) as daemon:
+        plan.load.start(daemon.policy, 55, MILLION, requests=MILLION).result()
+        keys = daemon.json("status")["store"]["keys"]
+        result = plan.load.start(daemon.policy, end + 40 - time.time()).result()
+        left = daemon.json("status")["store"]["keys"]
+    yield _stall(f"longest wait while {keys:,} keys expire", result.max_ms)
+    yield Line("keys left 40 s later", f"{left:,}", "the 10,000 in use", left == 10_000)
+
+
+def _stall(measure: str, milliseconds: float) -> Line:
+    return Line(measure, f"{milliseconds:.0f} ms", "at most 100", milliseconds <= 100)
+
+
+def workers(plan: Plan) -> Iterator[Line]:
+    with Throttled(plan.folder / "workers", RULES) as daemon:
+        few = plan.load.start(daemon.workers, plan.seconds).result()
+        many = plan.load.start(daemon.workers, plan.seconds, connections=5000).result()
+    yield Line("5,000 busy workers / 64", f"{many.rate / few.rate:.2f}, p99 {many.p99_ms:.0f} ms")
+
+
+def plugin(plan: Plan) -> Iterator[Line]:
+    rates = dovecot.measure(plan.folder, plan.seconds * plan.rounds)
+    plain = rates["without plugin"]
+    yield Line("Dovecot without the plugin", f"{plain:,.0f} commands/s")
+    yield _ratio("no rule matches / without the plugin", rates["no rule matches"] / plain, 0.97)
+    cost = 1e6 / rates["rule matches"] - 1e6 / plain
+    yield Line(
+        "a matching command", f"{cost:.0f} µs more, {rates['rule matches'] / plain:.2f} of the rate"
+    )
+
+
+SCENARIOS = {one.__name__: one for one in (peers, throttles, million, expiry, workers, plugin)}
