@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 import pwd
+import signal
 import subprocess
 from collections.abc import Iterator
 from pathlib import Path
@@ -67,16 +68,6 @@ class Throttled(Daemon):
         return pages * os.sysconf("SC_PAGE_SIZE")
 
 
-@contextlib.contextmanager
-def _running(command: list[str], address: Path | int) -> Iterator[None]:
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    try:
-        wait_until(lambda: accepts(address), command[0])
-        yield
-    finally:
-        stop(process)
-
-
 def _own_names() -> tuple[str, str]:
     return pwd.getpwuid(os.getuid()).pw_name, grp.getgrgid(os.getgid()).gr_name
 
@@ -85,8 +76,9 @@ def _own_names() -> tuple[str, str]:
 def postfwd(folder: Path, on_tcp: bool) -> Iterator[Target]:
     address = free_port() if on_tcp else folder / "postfwd"
     user, group = _own_names()
+    pid_file = folder / f"postfwd-{on_tcp}.pid"
     command = [require("postfwd1", "postfwd"), "--nodns", "--perfmon", "--norulestats", "--cache=0"]
-    command += [f"--user={user}", f"--group={group}", f"--pidfile={folder}/postfwd-{on_tcp}.pid"]
+    command += [f"--user={user}", f"--group={group}", f"--pidfile={pid_file}"]
     command += [
         f"--proto={'tcp' if on_tcp else 'unix'}",
         "--interface=127.0.0.1",
@@ -95,8 +87,14 @@ def postfwd(folder: Path, on_tcp: bool) -> Iterator[Target]:
     for seconds in (60, 86400):
         limit = f"rate(sasl_username/{LIMIT}/{seconds}/450 4.7.1 slow down)"
         command.append(f"--rule=id=R{seconds}; sasl_username=~.; action={limit}")
-    with _running(command, address):
+    # It listens only as a daemon, which detaches.
+    subprocess.run([*command, "--daemon"], check=True)
+    pid = int(wait_until(lambda: pid_file.exists() and pid_file.read_text(), "postfwd's pid"))
+    try:
+        wait_until(lambda: accepts(address), "postfwd")
         yield Target(address)
+    finally:
+        os.kill(pid, signal.SIGTERM)
 
 
 @contextlib.contextmanager
@@ -111,10 +109,13 @@ def policyd_rate_limit(folder: Path) -> Iterator[Target]:
         "limits": [[LIMIT, 60], [LIMIT, 86400]],
     }
     config.write_text(json.dumps(settings))
-    with _running(
-        [require("policyd-rate-limit", "policyd-rate-limit"), "--file", str(config)], address
-    ):
+    program = require("policyd-rate-limit", "policyd-rate-limit")
+    process = subprocess.Popen([program, "--file", str(config)], stderr=subprocess.DEVNULL)
+    try:
+        wait_until(lambda: accepts(address), "policyd-rate-limit")
         yield Target(address, expected="action=dunno")
+    finally:
+        stop(process)
 
 
 def redis_script(redis: Redis) -> Target:
