@@ -60,7 +60,7 @@ static void back_off(void)
 	disconnect();
 	if (peer.retry_ms == 0)
 		i_error("throttle: %s: %s; going on unthrottled", peer.path, peer.error);
-	peer.retry_ms = peer.retry_ms == 0 ? FIRST_RETRY_MS : I_MIN(2 * peer.retry_ms, LAST_RETRY_MS);
+	peer.retry_ms = I_MIN(I_MAX(2 * peer.retry_ms, FIRST_RETRY_MS), LAST_RETRY_MS);
 	peer.retry_at = monotonic_ms() + peer.retry_ms;
 }
 
@@ -160,7 +160,7 @@ static bool connect_and_greet(int64_t deadline)
 {
 	if ((peer.fd = net_connect_unix(peer.path)) < 0) {
 		return fail("cannot connect: %m%s", errno != EACCES ? "" :
-			    " (add the socket's group to Dovecot's mail_access_groups)");
+			    " (add the socket's group to the service's extra_groups)");
 	}
 	fd_close_on_exec(peer.fd, TRUE);
 	peer.input = buffer_create_dynamic(default_pool, 256);

@@ -80,7 +80,7 @@ def test_a_socket_that_workers_may_not_open_names_the_fix(scripted, start_doveco
     scripted.socket.chmod(0o600)
     dovecot = start_dovecot(scripted.socket)
     connect(Imap, dovecot).append()
-    wait_until(lambda: "mail_access_groups" in dovecot.log, "the log")
+    wait_until(lambda: "extra_groups" in dovecot.log, "the log")
 
 
 def test_without_a_daemon_every_service_works(folder, start_dovecot, connect):

@@ -2,15 +2,30 @@
 
 import os
 import shutil
+import subprocess
 
 import pytest
 from click.testing import CliRunner
 
 from tests.dovecot.clients import ANN, Imap, Lmtp, message
 from tests.dovecot.scripted_daemon import watch
-from tests.servers.dovecot import modules_with_plugin, require_dovecot
+from tests.servers.dovecot import SOCKET_GROUP, in_chroot, modules_with_plugin, require_dovecot
 from throttled.ctl import dovecot_plugin as build
 from throttled.ctl.dovecot_plugin import PLUGIN_FILE, dovecot_plugin, find_dovecot, plugin_abi
+
+UNPRIVILEGED = """
+mail_uid = nobody
+mail_gid = nogroup
+service lmtp {
+  user = nobody
+}
+service auth {
+  unix_listener auth-userdb {
+    user = nobody
+    mode = 0600
+  }
+}
+"""
 
 
 def test_the_default_socket_is_in_dovecots_base_dir(scripted, start_dovecot, connect):
@@ -45,6 +60,24 @@ def test_doveadm_and_the_indexer_are_left_alone(scripted, start_dovecot):
     dovecot.stop()
     assert scripted.hellos == []
     assert "throttle" not in dovecot.log
+
+
+def test_the_snippet_suits_deliveries_that_never_run_as_root(scripted, start_dovecot, connect):
+    scripted.socket.chmod(0o660)
+    shutil.chown(scripted.socket, group=SOCKET_GROUP)
+    scripted.watch(watch("mail_delivery_finished"))
+    dovecot = start_dovecot(scripted.socket, UNPRIVILEGED)
+    shutil.chown(dovecot.folder / "mail", "nobody")
+    shutil.chown(dovecot.log_path, "nobody")
+    connect(Lmtp, dovecot).deliver(ANN)
+    assert [event["user"] for event in scripted.events] == [ANN]
+
+    # As Postfix's pipe transport runs it.
+    as_nobody = ["setpriv", "--reuid=nobody", "--regid=nogroup", "--clear-groups"]
+    lda = [*as_nobody, "/usr/lib/dovecot/dovecot-lda", "-c", dovecot.config_path, "-d", ANN]
+    command = in_chroot(dovecot.module_dir, *lda) if dovecot.version == "2.4" else lda
+    subprocess.run(command, input=message(), env=dovecot.environment(), check=True)
+    assert len(dovecot.messages(ANN)) == 2
 
 
 def test_a_plugin_file_tells_its_abi(version):

@@ -194,7 +194,7 @@ def certificate():
 def snippet(version, socket):
     """The shipped snippet, pointed at a test's daemon."""
     text = (REPOSITORY / f"conf/dovecot/throttle-{version}.conf").read_text()
-    text = re.sub(r"(?<= )throttled\b", SOCKET_GROUP, text)
+    text = re.sub(r"(?<=[ ,])throttled\b", SOCKET_GROUP, text)
     return text.replace("/run/throttled/throttle", str(socket))
 
 
