@@ -185,7 +185,12 @@ def test_a_client_limit_of_processes_that_serve_once(start_daemon, make_dovecot,
         ('socket_group = "news"\n', "mail_gid = news\n", {"reading", "delivery"}, None),
         ("", "", {"delivery"}, "socket_group"),
         (DAEMON_SETTINGS + 'socket_mode = "0640"\n', "", {"delivery"}, "socket_mode"),
-        (DAEMON_SETTINGS, "service lmtp {\nuser = nobody\n}\n", None, "extra_groups"),
+        (
+            DAEMON_SETTINGS,
+            "service lmtp {\nuser = nobody\nextra_groups =\n}\n",
+            None,
+            "extra_groups",
+        ),
     ],
     ids=["another group", "through mail_gid", "root's group", "no write bit", "lmtp as a user"],
 )

@@ -19,7 +19,7 @@ class Smtpd:
     async def ask(self, state="RCPT", **attributes):
         self.held_for = 0
         self.ours.sendall(policy_request(state, **attributes))
-        self.connection.on_ready(0)
+        self.connection.on_ready()
         await self.source.answer([self.connection])
         return self.ours.recv(4096).decode().removeprefix("action=").removesuffix("\n\n")
 

@@ -201,5 +201,5 @@ async def test_a_flood_of_messages_is_bounded_and_spares_those_in_progress(polic
     await rig.ask(instance="slow", recipient="cy@example.net")
     assert (await rig.counts())["t", ANN, 0] == 1
     assert (
-        sum(rig.source._messages.find(f"{n} 192.0.2.1 flood") is not None for n in range(100)) < 20
+        sum(rig.source.messages.find(f"{n} 192.0.2.1 flood") is not None for n in range(100)) < 20
     )

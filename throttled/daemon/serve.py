@@ -64,6 +64,7 @@ async def _run(daemon: Daemon, sockets: Sockets, task_status: trio.TaskStatus[No
                         sockets[source.name],
                         settings.postfix_allow,
                         settings.max_connections,
+                        may_wait=engine.store.status().shared,
                     )
                     await nursery.start(listener.run)
                 nursery.start_soon(admin.serve, daemon, sockets["admin"])
@@ -73,6 +74,8 @@ async def _run(daemon: Daemon, sockets: Sockets, task_status: trio.TaskStatus[No
                 nursery.start_soon(chores.run, daemon)
                 # What start-up has loaded stays, and need not be visited by every collection.
                 gc.freeze()
+                # Requests leave no cycles behind, so the default would only collect in vain.
+                gc.set_threshold(50_000, 5, 5)
                 _log_start(daemon)
                 task_status.started()
         finally:

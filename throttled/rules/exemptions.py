@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from throttled.rules.addresses import Network, parse_ip, plain_address, plain_recipient
+from throttled.rules.addresses import Network, parse_ip, plain_recipient
 from throttled.rules.event import Event, text_of, with_recipients
 
 DEFAULT_RECIPIENTS = ("postmaster", "mailer-daemon")
@@ -39,12 +39,6 @@ class Entries:
         user = user.lower()
         return user in self.members or ("@" in user and user[user.rindex("@") :] in self.members)
 
-    def has_recipient(self, recipient: str) -> bool:
-        members = self.members
-        address = plain_recipient(recipient) if "+" in recipient else plain_address(recipient)
-        local, at, domain = address.rpartition("@")
-        return address in members or (at != "" and (local in members or at + domain in members))
-
     def has_address(self, address: tuple[int, int]) -> bool:
         width, value = address
         for (network_width, prefix), networks in self.networks.items():
@@ -68,13 +62,17 @@ class Exemptions:
             for entries in self.networks:
                 if entries.has_address(address):
                     return "the client's network is exempt"
-        recipient = event.get("recipient")
-        if "recipients" in event or (recipient and not self._counts(text_of(recipient))):
-            return with_recipients(event, self._counts) or "the recipient is exempt"
+        if self.recipients:
+            recipient = event.get("recipient")
+            if "recipients" in event or (recipient and not self._counts(str(recipient))):
+                return with_recipients(event, self._counts) or "the recipient is exempt"
         return event
 
     def _counts(self, recipient: str) -> bool:
-        for entries in self.recipients:  # noqa: SIM110 - any() costs more than the look-ups
-            if entries.has_recipient(recipient):
+        address = plain_recipient(recipient)
+        local, at, domain = address.rpartition("@")
+        for entries in self.recipients:
+            members = entries.members
+            if address in members or (at and (local in members or at + domain in members)):
                 return False
         return True

@@ -4,7 +4,7 @@ While a request is unanswered, or its reply unsent, no further request is taken.
 keep their order, and a peer that never reads costs one reply and one full inbox.
 """
 
-import selectors
+import select
 import socket
 from abc import ABC, abstractmethod
 from typing import Protocol, Self
@@ -79,8 +79,8 @@ class Connection(ABC):
             self._outbox = data
             self._flush()
 
-    def on_ready(self, events: int) -> None:
-        if events & selectors.EVENT_WRITE:
+    def on_ready(self) -> None:
+        if self._outbox:
             self._flush()
             return
         try:
@@ -133,7 +133,7 @@ class Connection(ABC):
             self.busy = self._replying = False
             if self.inbox or self._ended:
                 self._proceed()
-        if self._outbox or self._events != selectors.EVENT_READ:
+        if self._outbox or self._events != select.EPOLLIN:
             self._update_events()
 
     def _break(self) -> None:
@@ -144,11 +144,11 @@ class Connection(ABC):
 
     def _update_events(self) -> None:
         if self._outbox:
-            events = selectors.EVENT_WRITE
+            events = select.EPOLLOUT
         elif self._ended or len(self.inbox) >= MAX_INBOX:
             events = 0
         else:
-            events = selectors.EVENT_READ
+            events = select.EPOLLIN
         if events != self._events:
             self._host.watch(self, self._events, events)
             self._events = events

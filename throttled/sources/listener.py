@@ -1,8 +1,8 @@
 """Serves many connections from one task, and has their requests answered in batches.
 
 A task for each connection would spend more time in the scheduler than on the decision. Here one
-wake-up drains every ready socket. Each batch is answered in a task of its own, so a slow store or a
-held-back reply never keeps the listener from reading.
+wake-up drains every ready socket. Where the source may wait for a store, each batch is answered in
+a task of its own. Neither that nor a held-back reply keeps the listener from reading.
 """
 
 import contextlib
@@ -10,10 +10,10 @@ import errno
 import ipaddress
 import logging
 import resource
-import selectors
+import select
 import socket
 from collections.abc import Sequence
-from typing import Generic, Protocol, TypeVar, cast
+from typing import Any, Generic, Protocol, TypeVar, cast
 
 import trio
 
@@ -26,6 +26,8 @@ UNFINISHED_REQUEST_SECONDS = 10
 # Descriptors kept free for the store and the admin socket.
 _SPARE_DESCRIPTORS = 32
 _ACCEPTS_AT_ONCE = 128
+# Bounds a batch, so that thousands of busy workers cannot keep Postfix's listener waiting.
+_READS_AT_ONCE = 256
 _OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 
 Peer = TypeVar("Peer", bound=Connection)
@@ -50,20 +52,24 @@ class Listener(Generic[Peer]):
         sockets: Sequence[socket.socket],
         allow: Sequence[Network] = LOOPBACK,
         max_connections: int = DEFAULT_MAX_CONNECTIONS,
+        may_wait: bool = True,
     ) -> None:
         self.allow = allow
         self.max_connections = max_connections
         self.connections: set[Peer] = set()
         self._source = source
         self._sockets = sockets
-        self._batch: list[Peer] = []
+        self._batch: list[Any] = []  # of Peer
+        self._draining = False
+        self._may_wait = may_wait
         self._held: set[Connection] = set()
-        self._selector: selectors.DefaultSelector
+        self._by_descriptor: dict[int, Connection] = {}
+        self._poller: select.epoll
         self._nursery: trio.Nursery
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Serve until cancelled. A fault in one connection or batch ends nothing else."""
-        with selectors.DefaultSelector() as self._selector:
+        with select.epoll() as self._poller:
             try:
                 async with trio.open_nursery() as self._nursery:
                     for sock in self._sockets:
@@ -71,23 +77,25 @@ class Listener(Generic[Peer]):
                     self._nursery.start_soon(self._drop_tricklers)
                     task_status.started()
                     while True:
-                        await trio.lowlevel.wait_readable(self._selector.fileno())
-                        for key, events in self._selector.select(0):
-                            key.data.on_ready(events)
+                        await trio.lowlevel.wait_readable(self._poller.fileno())
+                        await self._drain()
             finally:
                 for connection in list(self.connections):
                     connection.close()
 
     def watch(self, connection: Connection, before: int, events: int) -> None:
+        descriptor = connection.sock.fileno()
         if before:
-            self._selector.unregister(connection.sock)
+            self._poller.unregister(descriptor)
+            del self._by_descriptor[descriptor]
         if events:
-            self._selector.register(connection.sock, events, connection)
+            self._poller.register(descriptor, events)
+            self._by_descriptor[descriptor] = connection
 
     def enqueue(self, connection: Connection) -> None:
-        if not self._batch:
+        if not self._batch and not self._draining:
             self._nursery.start_soon(self._answer_batch)
-        self._batch.append(cast(Peer, connection))
+        self._batch.append(connection)
 
     def send_later(self, connection: Connection, reply: bytes, seconds: float) -> None:
         self._held.add(connection)
@@ -105,8 +113,20 @@ class Listener(Generic[Peer]):
     def forget(self, connection: Connection) -> None:
         self.connections.discard(cast(Peer, connection))
 
+    async def _drain(self) -> None:
+        self._draining = True
+        for descriptor, _ in self._poller.poll(0, _READS_AT_ONCE):
+            self._by_descriptor[descriptor].on_ready()
+        self._draining = False
+        if self._may_wait and self._batch:
+            self._nursery.start_soon(self._answer_batch)
+        else:
+            await self._answer_batch()
+
     async def _answer_batch(self) -> None:
         batch, self._batch = self._batch, []
+        if not batch:
+            return
         numbers = [connection.requests for connection in batch]
         try:
             await self._source.answer(batch)

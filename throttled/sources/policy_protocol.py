@@ -14,6 +14,9 @@ MAX_REQUEST_BYTES = 32 * 1024
 MAX_ATTRIBUTES = 256
 DUNNO = b"action=DUNNO\n\n"
 _ACTIONS = re.compile(r"REJECT|HOLD|PREPEND X-Throttle:|(?!421|521)[45]\d\d [45]\.\d+\.\d+")
+_REQUEST = "smtpd_access_policy"
+# CRLF is for someone who tries the daemon by hand.
+_BLANK_LINE = re.compile(rb"\n\r?\n")
 _MAX_HEADER = 950
 _MAX_TEMPLATES = 8
 
@@ -29,19 +32,34 @@ class AttributeReader:
     """Reads requests into dicts that hold at least the `wanted` attributes (None: all of them).
 
     A Postfix sends the same attributes in the same order every time. A pattern made from its first
-    request checks and reads the later ones several times faster than splitting them.
+    request finds, checks and reads the later ones several times faster than splitting them.
     """
 
     def __init__(self, wanted: Collection[str] | None) -> None:
-        self._wanted = None if wanted is None else {"request", *wanted}
         self._templates: list[re.Pattern[str]] = []
+        self.want(wanted)
 
-    def read(self, request: bytes) -> dict[str, str]:
-        """`request` includes its closing blank line."""
+    def want(self, wanted: Collection[str] | None) -> None:
+        self._wanted = wanted
+        self._templates.clear()
+
+    def read(self, data: bytes) -> tuple[dict[str, str], int] | None:
+        """The first request in `data` and its size in bytes, or None if it is unfinished."""
+        size = len(data)
+        if size <= MAX_REQUEST_BYTES and data[-2:] == b"\n\n":
+            text = data.decode("utf-8", "backslashreplace")
+            for template in self._templates:
+                if match := template.fullmatch(text):
+                    return match.groupdict(), size
+        blank_line = _BLANK_LINE.search(data, 0, MAX_REQUEST_BYTES)
+        if blank_line:
+            return self._split(data[: blank_line.end()]), blank_line.end()
+        if size >= MAX_REQUEST_BYTES:
+            raise BadRequestError(f"a request is over the limit of {MAX_REQUEST_BYTES} bytes")
+        return None
+
+    def _split(self, request: bytes) -> dict[str, str]:
         text = request.decode("utf-8", "backslashreplace")
-        for template in self._templates:
-            if match := template.fullmatch(text):
-                return match.groupdict()
         lines = text.replace("\r\n", "\n").split("\n")[:-2]
         if len(lines) > MAX_ATTRIBUTES:
             raise BadRequestError(f"a request has more than {MAX_ATTRIBUTES} attributes")
@@ -51,6 +69,8 @@ class AttributeReader:
             if not equals:
                 raise BadRequestError(f'the line "{printable(line[:60])}" is not name=value')
             attributes[name] = value
+        if attributes.get("request", _REQUEST) != _REQUEST:
+            raise BadRequestError(f"the request is not request={_REQUEST}")
         if len(self._templates) < _MAX_TEMPLATES and len(attributes) == len(lines):
             self._learn(attributes, text)
         return attributes
@@ -58,12 +78,13 @@ class AttributeReader:
     def _learn(self, names: Collection[str], text: str) -> None:
         if all(name.isascii() and name.isidentifier() for name in names):
             template = re.compile("".join(map(self._line_pattern, names)) + "\n")
-            if template.fullmatch(text):
+            if template.fullmatch(text) and template not in self._templates:
                 self._templates.append(template)
 
     def _line_pattern(self, name: str) -> str:
+        value = _REQUEST if name == "request" else ".*+"
         wanted = self._wanted is None or name in self._wanted
-        return f"{name}=(?P<{name}>.*+)\n" if wanted else f"{name}=.*+\n"
+        return f"{name}=(?P<{name}>{value})\n" if wanted else f"{name}={value}\n"
 
 
 class PolicyConnection(Connection):
@@ -76,20 +97,17 @@ class PolicyConnection(Connection):
 
     def take_request(self) -> bool:
         inbox = self.inbox
-        end = inbox.find(b"\n\n") + 2
-        if end == 1 or b"\r" in inbox:
-            # Someone may be trying the daemon by hand, with a program that sends CRLF.
-            blank_line = re.search(rb"\n\r?\n", inbox)
-            end = blank_line.end() if blank_line else 0
-        if (end or len(inbox)) > MAX_REQUEST_BYTES:
-            raise BadRequestError(f"a request is over the limit of {MAX_REQUEST_BYTES} bytes")
-        if not end:
+        request = self.reader.read(inbox)
+        if request is None:
             return False
-        self.raw, self.inbox = inbox[:end], inbox[end:]
-        self.attributes = self.reader.read(self.raw)
-        if self.attributes.get("request", "smtpd_access_policy") != "smtpd_access_policy":
-            raise BadRequestError("the request is not request=smtpd_access_policy")
+        self.attributes, size = request
+        self.raw, self.inbox = inbox[:size], inbox[size:]
         return True
+
+    def attribute(self, name: str) -> str:
+        """Any attribute of the request in hand, for those that are too seldom needed to want."""
+        value = (b"\n" + self.raw).partition(f"\n{name}=".encode())[2].partition(b"\n")[0]
+        return value.decode("utf-8", "backslashreplace")
 
     def fail_open(self) -> bytes:
         return DUNNO

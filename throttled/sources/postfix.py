@@ -14,18 +14,22 @@ from throttled.engine.engine import Engine
 from throttled.rules.addresses import is_bounce
 from throttled.rules.event import Event, text_of
 from throttled.rules.known_events import POSTFIX_EVENTS, POSTFIX_MESSAGE, POSTFIX_STAGES
-from throttled.rules.limits import REFUSALS, Limits
+from throttled.rules.limits import MAX_DELAY, REFUSALS, Limits
 from throttled.rules.throttle import ALL_FIELDS
 from throttled.rules.watches import needed_fields
 from throttled.sources.policy_protocol import AttributeReader, PolicyConnection
 from throttled.sources.postfix_header import HeaderTiming
-from throttled.sources.postfix_message import MAX_RECIPIENTS, PASS, Message, Messages, Reply
+from throttled.sources.postfix_message import MAX_STEPS, PASS, Message, Messages, Reply
 
 log = logging.getLogger(__name__)
 
 _OWN_ATTRIBUTES = (
-    *("protocol_state", "instance", "sasl_username", "client_address", "client_port"),
-    *("server_port", "sender", "recipient", "recipient_count"),
+    "protocol_state",
+    "instance",
+    "sasl_username",
+    "client_address",
+    "recipient",
+    "recipient_count",
 )
 _WITH_INSTANCE = frozenset(("postfix_rcpt", "postfix_data", "postfix_end_of_message"))
 _WITH_SENDER = frozenset(("postfix_mail", POSTFIX_MESSAGE, *_WITH_INSTANCE))
@@ -54,10 +58,6 @@ class PostfixConnection(PolicyConnection):
         self.port = ""
         self._source = source
 
-    def take_request(self) -> bool:
-        self.reader = self._source.reader
-        return super().take_request()
-
     def reply_lost(self) -> None:
         if self.last_reply and not self.step:
             self._source.expect_again(self.raw, self.last_reply)
@@ -65,10 +65,16 @@ class PostfixConnection(PolicyConnection):
     def closed(self) -> None:
         self.turn_to(None)
 
+    def note_port(self) -> str:
+        self.port = self.attribute("server_port")[:5]
+        return self.port
+
     def turn_to(self, message: Message | None) -> None:
-        if self.message and self.message.scores and not self.asks_at_data:
+        before, self.message = self.message, message
+        if before and message:
+            self._source.messages.leave(before)
+        if before and before.scores and not self.asks_at_data:
             self._source.header.missed_data(self.port)
-        self.message = message
 
 
 class PostfixSource:
@@ -77,8 +83,9 @@ class PostfixSource:
     def __init__(self, engine: Engine) -> None:
         self.requests: defaultdict[str, int] = defaultdict(int)  # by stage
         self.header = HeaderTiming()
+        self.reader = AttributeReader(None)
         self._engine = engine
-        self._messages = Messages()
+        self.messages = Messages()
         self._lost: dict[bytes, Reply] = {}
         self.configure()
 
@@ -87,8 +94,10 @@ class PostfixSource:
         ruleset = self._engine.ruleset
         throttles = {route.throttle for name in POSTFIX_EVENTS for route in ruleset.routes(name)}
         fields = set(_OWN_ATTRIBUTES).union(*(needed_fields(ruleset, t) for t in throttles))
-        self.reader = AttributeReader(None if ALL_FIELDS in fields else fields)
         self._wants_bounce = not fields.isdisjoint(("bounce", ALL_FIELDS))
+        if self._wants_bounce:
+            fields.add("sender")
+        self.reader.want(None if ALL_FIELDS in fields else fields)
         self._wants_messages = bool(ruleset.routes(POSTFIX_MESSAGE))
         self.header.configure(ruleset)
 
@@ -115,8 +124,8 @@ class PostfixSource:
 
     def _send(self, connection: PostfixConnection, reply: Reply) -> None:
         connection.last_reply = reply
-        wait = min(max(reply.due - self._engine.clock(), 0), 60) if reply.due else 0
-        connection.reply(reply.data, wait)
+        data, due, _ = reply
+        connection.reply(data, min(max(due - self._engine.clock(), 0), MAX_DELAY) if due else 0)
 
     def _plan(self, connection: PostfixConnection) -> Bill | Reply:
         """The request's bill, or its reply if that is settled already."""
@@ -128,13 +137,14 @@ class PostfixSource:
             log.warning('postfix: passing a request with the unknown protocol_state "%.40s"', state)
             return PASS
         event["event"] = stage
-        event.pop("recipients", None)
+        if "recipients" in event:
+            del event["recipients"]
         add_derived_fields(event, self._wants_bounce)
         if stage in _WITH_INSTANCE and event.get("instance"):
             repeat = self._continue_message(connection, event)
         else:
             repeat = self._lost.pop(connection.raw, None) if connection.requests == 1 else None
-            self._begin_without_instance(connection, event)
+            self._begin_without_instance(connection, stage)
         if repeat:
             return repeat
         self.requests[stage] += 1
@@ -143,34 +153,42 @@ class PostfixSource:
             return self._add_message_event(connection, connection.message, bill)
         return bill
 
-    def _begin_without_instance(self, connection: PostfixConnection, event: Event) -> None:
-        message = Message(_name_at_mail(event)) if event["event"] in _WITH_SENDER else None
+    def _begin_without_instance(self, connection: PostfixConnection, stage: str) -> None:
+        message = Message(_name_at_mail(connection)) if stage in _WITH_SENDER else None
         connection.turn_to(message)
-        if message and event["event"] == "postfix_mail":
-            self._messages.keep(message)
+        if message and stage == "postfix_mail":
+            self.messages.keep(message)
 
     def _continue_message(self, connection: PostfixConnection, event: Event) -> Reply | None:
         """Find the request's message, and the earlier reply if it is a repeat."""
         name = f"{event['instance']} {event['remote_ip']} {event['user']}"[:_MAX_NAME]
         message = before = connection.message
         if message is None or message.name != name:
-            message = self._messages.find(name)
+            message = self.messages.find(name)
             if message is None and "postfix_mail" in self.requests:
-                message = self._messages.take(_name_at_mail(event))
-            message = message or Message(name)
-            message.name = name
+                message = self.messages.take(_name_at_mail(connection))
+            if message is None:
+                message = Message(name)
+            else:
+                message.name = name
             if message is not before:
                 connection.turn_to(message)
-        stage, recipient = event["event"], event.get("recipient", "")
-        connection.step = step = f"{stage} {event.get('recipient_count')} {recipient}"[:_MAX_NAME]
-        if earlier := message.replies.get(step):
+        recipient = event.get("recipient")
+        if recipient and event["event"] == "postfix_rcpt":
+            step = recipient[:_MAX_NAME]
+        else:
+            step = f"\n{event['event']} {event.get('recipient_count')}"[:_MAX_NAME]
+            if not recipient and (recipients := message.recipients()):
+                event["recipients"] = recipients
+        connection.step = step
+        replies = message.replies
+        if step in replies:
             # On the same connection, the first reply arrived, and with it the header.
-            return PASS if message is before and earlier.data.startswith(b"action=PRE") else earlier
-        if len(message.replies) < 2 * MAX_RECIPIENTS:
-            self._messages.keep(message, step)
-            message.replies[step] = PASS
-        if stage != "postfix_rcpt" and message.recipients and not recipient:
-            event["recipients"] = message.recipients
+            is_header = replies[step].data.startswith(b"action=PREPEND")
+            return PASS if is_header and message is before else replies[step]
+        if len(replies) < MAX_STEPS:
+            self.messages.keep(message, step)
+            replies[step] = PASS
         return None
 
     def _add_message_event(
@@ -194,36 +212,30 @@ class PostfixSource:
         return bill
 
     def _carry_out(self, connection: PostfixConnection, decision: Decision) -> Reply:
-        event, message = connection.attributes, connection.message or Message("")
-        stage = event["event"]
+        stage, message = connection.attributes["event"], connection.message or Message("")
         if connection.message_charges:
             message.settle(connection.message_charges, decision)
             connection.message_charges = []
         if stage == "postfix_data":
             connection.asks_at_data = True
-            self.header.saw_data(event.get("server_port", "")[:5])
-        elif stage == "postfix_rcpt" and decision.action not in REFUSALS:
-            recipient = event.get("recipient")
-            if recipient and len(message.recipients) < MAX_RECIPIENTS:
-                message.recipients.append(recipient[:_MAX_NAME])
+            self.header.saw_data(connection.note_port())
         if decision is ALLOW and not message.scores:
             return PASS
         data = message.action_for(decision, self._may_prepend(connection, stage))
-        reply = Reply(
-            data, self._engine.clock() + decision.delay_ms / 1000 if decision.delay_ms else 0
-        )
+        due = self._engine.clock() + decision.delay_ms / 1000 if decision.delay_ms else 0
+        reply = Reply(data, due, decision.action in REFUSALS)
         if connection.step in message.replies:
             message.replies[connection.step] = reply
         return reply
 
     def _may_prepend(self, connection: PostfixConnection, stage: str) -> bool:
-        connection.port = connection.attributes.get("server_port", "")[:5]
         if stage == "postfix_mail" or (stage == "postfix_rcpt" and connection.step):
-            return not (connection.asks_at_data or self.header.waits_for_data(connection.port))
+            port = connection.note_port()
+            return not (connection.asks_at_data or self.header.waits_for_data(port))
         return stage not in ("postfix_end_of_message", "postfix_vrfy", "postfix_etrn")
 
 
-def _name_at_mail(event: Event) -> str:
+def _name_at_mail(connection: PostfixConnection) -> str:
     """A message has no instance yet at MAIL; its session and sender tie it to later requests."""
-    parts = (event["remote_ip"], event.get("client_port"), event["user"], event.get("sender"))
-    return " ".join(map(str, parts))[:_MAX_NAME]
+    names = ("client_address", "client_port", "sasl_username", "sender")
+    return " ".join(map(connection.attribute, names))[:_MAX_NAME]

@@ -1,5 +1,6 @@
 """What is remembered of a message while Postfix receives it. No I/O, and bounded in bytes."""
 
+from collections import deque
 from typing import NamedTuple
 
 from throttled.counting.charge import Charge
@@ -7,15 +8,17 @@ from throttled.engine.decision import Decision
 from throttled.rules.limits import REFUSALS, Action, Limits
 from throttled.sources.policy_protocol import DUNNO, format_reply
 
-MAX_RECIPIENTS = 1000
+MAX_STEPS = 2000
 MAX_BYTES = 16 * 1024 * 1024
+_MAX_LEFT = 500
 _MESSAGE_BYTES = 1000
-_ENTRY_BYTES = 200
+_STEP_BYTES = 300
 
 
 class Reply(NamedTuple):
     data: bytes
     due: float = 0  # when it may be sent, by the engine's clock
+    refuses: bool = False
 
 
 PASS = Reply(DUNNO)
@@ -33,8 +36,13 @@ class Message:
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.recipients: list[str] = []
+        # By step: a recipient, or a newline and then a later stage.
         self.replies: dict[str, Reply] = {}
+
+    def recipients(self) -> list[str]:
+        """Those that have not been refused."""
+        steps = self.replies.items()
+        return [step for step, reply in steps if step[0] != "\n" and not reply.refuses]
 
     def settle(self, charges: list[Charge[Limits]], decision: Decision) -> None:
         """Note how a request ended that carried these postfix_message charges."""
@@ -75,6 +83,17 @@ class Messages:
         self._newer: dict[str, Message] = {}
         self._older: dict[str, Message] = {}
         self._bytes = 0
+        self._left: deque[str] = deque()
+
+    def leave(self, message: Message) -> None:
+        """Its connection has gone on to another message, so it is over.
+
+        The last few stay for a client that interleaves messages. Dropping the rest early keeps the
+        table within the processor's cache.
+        """
+        self._left.append(message.name)
+        if len(self._left) > _MAX_LEFT:
+            self._newer.pop(self._left.popleft(), None)
 
     def find(self, name: str) -> Message | None:
         return self._newer.get(name) or self._older.get(name)
@@ -83,9 +102,9 @@ class Messages:
         older = self._older.pop(name, None)
         return self._newer.pop(name, None) or older
 
-    def keep(self, message: Message, text: str = "") -> None:
-        """Keep the message, which is about to remember `text` too."""
-        self._bytes += _ENTRY_BYTES + 2 * len(text)
+    def keep(self, message: Message, step: str = "") -> None:
+        """Keep the message, which is about to remember one more step."""
+        self._bytes += _STEP_BYTES + len(step)
         if self._newer.get(message.name) is not message:
             self._newer[message.name] = message
             self._bytes += _MESSAGE_BYTES + len(message.name)
