@@ -24,7 +24,7 @@ def status(link: Link, as_json: bool) -> None:
     say(f"throttled {state['version']}, pid {state['pid']}, up {uptime}", bold=True)
     say(f"config:   {state['config']}")
     say(f"store:    {store['kind']} {store['location']}".rstrip())
-    say(f"keys:     {store['keys']} on this host; {state['interventions']} interventions")
+    say(f"keys:     {store['keys']} on this host")
     for role, addresses in state["sockets"].items():
         if addresses:
             connected = (
@@ -32,6 +32,8 @@ def status(link: Link, as_json: bool) -> None:
             )
             say(f"{role + ':':9} {', '.join(addresses)}{connected}")
     say(f"events:   {state['events']}")
+    if state["interventions"]:
+        say(f"blocks, exemptions and overrides: {state['interventions']} (list --interventions)")
     if store["error"]:
         say(f"error: the store is degraded: {store['error']}", "red")
     for error in state["errors"]:
