@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 _FLUSH_PAUSE = 0.25
 _RETRY_PAUSE = 2.0
-_REWRITE_KEYS_PER_FLUSH = 20_000
+_REWRITE_KEYS_PER_FLUSH = 10_000
 
 
 @dataclass
