@@ -17,7 +17,7 @@ def pytest_sessionfinish(session):
     """With THROTTLED_NO_SKIPS set, a missing server fails the run."""
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
     if os.environ.get("THROTTLED_NO_SKIPS") and reporter.stats.get("skipped"):
-        reporter.write_line("\nTHROTTLED_NO_SKIPS is set: skipped tests count as failures", red=True)
+        reporter.write_line("\nTHROTTLED_NO_SKIPS is set: a skipped test is a failure", red=True)
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
 
 

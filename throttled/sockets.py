@@ -12,8 +12,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 DEFAULT_MAX_CONNECTIONS = 20_000
-Network = ipaddress.IPv4Network | ipaddress.IPv6Network
-LOOPBACK: tuple[Network, ...] = (ipaddress.ip_network("127.0.0.0/8"), ipaddress.ip_network("::1"))
+AllowedNetwork = ipaddress.IPv4Network | ipaddress.IPv6Network
+LOOPBACK: tuple[AllowedNetwork, ...] = (
+    ipaddress.ip_network("127.0.0.0/8"),
+    ipaddress.ip_network("::1"),
+)
 _BACKLOG = 4096
 _MAX_PATH_BYTES = 107
 

@@ -98,11 +98,11 @@ def test_a_broken_map_keeps_its_old_entries_until_it_is_mended(tmp_path):
     file = MapFile(path, "users")
     assert not file.refresh()
     write(path, "bob\ncy, dee")
-    assert file.refresh()
+    assert [file.refresh(), file.refresh()] == [False, True]
     assert 'line 2: "cy, dee" is not one entry' in file.error
     assert file.entries.members == {"ann"}
     write(path, "bob")
-    assert file.refresh()
+    assert [file.refresh(), file.refresh()] == [False, True]
     assert (file.error, file.entries.members) == (None, {"bob"})
 
 

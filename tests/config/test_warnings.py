@@ -36,6 +36,7 @@ def warnings(event_filter, extra="", top=POLICY):
         ),
         ("event=postfix_data", "cost = 'size'", "the size is the client's claim"),
         ("event=postfix_end_of_message", "action = 'tag'", "cannot add a header"),
+        ("event=postfix_message", "type = 'to'\naction = 'defer'", "holds for the whole message"),
         ("event=postfix_rpct", "", 'did you mean "postfix_rcpt"?'),
         ("event=imap_command_finish", "", 'did you mean "imap_command_finished"?'),
         ("event=postfix_rcpt AND sasl_usrname=a", "", 'did you mean "sasl_username"?'),

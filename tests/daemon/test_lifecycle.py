@@ -146,3 +146,17 @@ def test_interventions_and_automatic_blocks_are_stored_when_they_take_effect(sta
         ]
         == 9
     )
+
+
+def test_a_function_works_and_its_keys_are_listed_after_a_reload(folder, start_daemon):
+    (folder / "limits.py").write_text(
+        "import sqlite3\nplans = sqlite3.connect(':memory:')\n"
+        "def by_plan(event):\n    return plans.execute(\"SELECT 'plan', '9 / 3650d'\").fetchone()\n"
+    )
+    daemon = start_daemon(
+        f'[throttle.t]\nfilter = "event=e"\nfunction = "{folder}/limits.py:by_plan"'
+    )
+    daemon.send(**ANN)
+    daemon.ctl("reload")
+    assert daemon.counts() == {("t", "plan", 0): 1}
+    assert daemon.send(**ANN)["matched"] == ["t"]

@@ -8,7 +8,14 @@ import pytest
 
 from tests.peers import PolicyPeer, WorkerPeer
 from tests.servers.daemon import BIN, Daemon
-from tests.servers.process import REPOSITORY, accepts, require, stop, wait_until
+from tests.servers.process import (
+    REPOSITORY,
+    accepts,
+    require,
+    require_systemd_analyze,
+    stop,
+    wait_until,
+)
 
 RULE = '[throttle.t]\nfilter = "event=postfix_rcpt"\nbuckets = [{ rate = 9 }]\n'
 
@@ -22,7 +29,7 @@ def units(folder):
 
 
 def analyze(*arguments):
-    command = [require("systemd-analyze", "systemd"), *arguments]
+    command = [require_systemd_analyze(), *arguments]
     return subprocess.run(command, capture_output=True, text=True)
 
 

@@ -12,7 +12,14 @@ import pytest
 from tests.doctor.report import Report, throttle
 from tests.dovecot.clients import ANN, Imap, Lmtp
 from tests.servers.daemon import Daemon
-from tests.servers.dovecot import DAEMON_SETTINGS, VERSIONS, Dovecot, in_chroot, lasting_folder
+from tests.servers.dovecot import (
+    DAEMON_SETTINGS,
+    VERSIONS,
+    Dovecot,
+    in_chroot,
+    lasting_folder,
+    require_dovecot,
+)
 from tests.servers.process import wait_until
 from throttled.ctl.doctor import programs
 from throttled.ctl.dovecot_plugin import PLUGIN_FILE, SETTINGS_FILE
@@ -23,6 +30,7 @@ LMTP = throttle("delivery", "lmtp_command_finished", 'type = "global"')
 
 @pytest.fixture(params=VERSIONS)
 def version(request):
+    require_dovecot(request.param)
     return request.param
 
 

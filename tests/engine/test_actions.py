@@ -121,3 +121,12 @@ async def test_a_bucket_has_its_own_action_and_symbol_with_rspamds_score():
         ("defer", ["SOFT", "HARD"]),
     ]
     assert decisions[2].scores["HARD"] == round(2 * math.tanh(3 / 4), 2)
+
+
+async def test_an_override_keeps_an_action_that_is_set_in_the_buckets():
+    rig = Rig("""
+        [throttle.t]
+        filter = "event=e"
+        buckets = [{ rate = 9, action = "defer" }]
+        override.ann.buckets = [{ rate = 1 }]""")
+    assert await rig.actions(2, user="ann") == ["allow", "defer"]

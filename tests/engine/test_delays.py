@@ -105,3 +105,13 @@ async def test_a_reload_applies_a_new_limit_to_the_old_count():
     rig.reload(buckets('{ rate = 5 }, { max_count = 3, expire = "1h" }'))
     assert await rig.actions(1, user="ann") == ["delay"]
     assert await rig.counts() == {("t", "ann", 0): 1, ("t", "ann", 1): 4}
+
+
+async def test_a_token_buckets_debt_is_bounded():
+    rig = Rig(buckets('{ rate = "10MB / 1d" }', 'cost = "size"'))
+    await rig.send(user="ann", size=2**30)
+    slowed_hours = 0
+    while (await rig.send(user="ann", size=1)).delay_ms:
+        rig.now += 3600
+        slowed_hours += 1
+    assert slowed_hours == 49

@@ -62,10 +62,13 @@ def by_plan(event):
     if user == "exits":
         raise SystemExit
     while user == "hangs":
+        pass
+    if user == "swallows":
         try:
-            pass
-        except Exception:
-            pass
+            while True:
+                pass
+        except BaseException:
+            return None
     return {
         "trial": ("plan:trial", "1 / 1h"),
         "paid": ("plan:paid", [{"max_count": 2, "expire": "1d"}]),
@@ -107,6 +110,7 @@ async def test_a_function_gives_the_key_and_the_limit(custom):
         ("wrong", "not a rate"),
         ("shape", "a key and a limit"),
         ("hangs", "ran for over"),
+        ("swallows", "ran for over"),
     ],
 )
 async def test_a_faulty_function_is_logged_and_the_mail_passes(custom, caplog, user, logged):

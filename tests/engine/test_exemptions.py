@@ -33,6 +33,7 @@ buckets = [{ max_count = 99, expire = "1h" }]
         ("recipient", "mailer-daemon", "mailer-daemons"),
         ("recipient", "abuse@example.org", "abuse@example.net"),
         ("recipient", "bob@local.example", "bob@sub.local.example"),
+        ("recipient", "bob@local.example.", "bob%example.net@local.example"),
     ],
 )
 async def test_exemptions(field, exempt, counted):

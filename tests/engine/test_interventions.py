@@ -124,11 +124,46 @@ async def test_a_tripped_throttle_blocks_its_user_everywhere_for_the_set_time():
     assert await rig.actions(2, user="ann") == ["delay", "defer"]
 
 
-async def test_a_lifted_block_is_not_put_back_at_once():
+async def test_lifting_an_automatic_block_clears_the_count_that_tripped_it():
     rig = Rig(TRIPS)
     await rig.actions(3, user="ann")
     await control.lift(rig.engine, "ann", "root")
-    assert await rig.actions(2, user="ann") == ["delay", "delay"]
+    assert await rig.actions(4, user="ann") == ["allow", "allow", "delay", "defer"]
+    assert len(rig.alerts) == 2
+
+
+async def test_neither_a_warning_nor_one_oversized_message_trips_a_block():
+    rig = Rig("""
+        [throttle.t]
+        filter = "event=e"
+        cost = "n"
+        block_for = "1d"
+        buckets = [{ rate = "1 / 1h", action = "tag" }, { rate = "5 / 1h", action = "defer" }]""")
+    assert [(await rig.send(user="ann", n=n)).action for n in (6, 2, 2)] == ["defer", "tag", "tag"]
+    await rig.send(user="ann", n=2)
+    assert [entry.tripped for entry in rig.engine.interventions.current()] == ["t"]
+
+
+async def test_an_exemption_ends_a_block_that_a_throttle_made():
+    rig = Rig(TRIPS)
+    await rig.actions(3, event="in", recipient="ann@x")
+    await intervene(rig, "exempt", "ann+y@x", 60)
+    assert [entry.kind for entry in rig.engine.interventions.current()] == ["exempt"]
+
+
+async def test_deliveries_to_a_blocked_user_are_not_delayed():
+    rig = Rig(RULES.replace("event=e", "event=mail_delivery_finished"))
+    await intervene(rig, "block", "ann")
+    assert await rig.delays(1, event="mail_delivery_finished", user="ann", can_refuse=False) == [0]
+
+
+async def test_overrides_by_pattern_and_in_the_throttles_own_spelling():
+    rig = Rig(RULES)
+    await intervene(rig, "override", "*@x", None, "inbound", buckets=[{"rate": 5}])
+    await intervene(rig, "override", "Ann+y@x", None, "inbound", buckets=[{"rate": 7}])
+    for recipient in ("ann@x", "bob@x", "cy@y"):
+        await rig.send("in", recipient=recipient)
+    assert {row.key: row.limit for row in await rig.rows()} == {"ann@x": 7, "bob@x": 5, "cy@y": 2}
 
 
 async def test_a_flood_to_a_recipient_does_not_block_what_they_send():

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 from tests.policyd.schemas import rows
 from tests.policyd.stand_in import COMMAND, DUNNO, REJECT
-from tests.servers.process import REPOSITORY, require
+from tests.servers.process import REPOSITORY, require_systemd_analyze
 from throttled import __version__
 from throttled.policyd.cli import policyd
 from throttled.policyd.dsn import parse_dsn
@@ -162,7 +162,7 @@ def test_it_tells_systemd_and_outlives_sighup_and_bad_requests(sqlite, start, fo
 
 
 def test_systemd_accepts_the_unit(tmp_path):
-    analyze = require("systemd-analyze", "systemd")
+    analyze = require_systemd_analyze()
     unit = tmp_path / "throttled-policyd.service"
     text = (REPOSITORY / "contrib/systemd" / unit.name).read_text()
     unit.write_text(text.replace("/opt/throttled/bin/throttled", sys.executable))

@@ -29,9 +29,15 @@ def require_root(reason):
         pytest.skip(f"needs root: {reason}")
 
 
+def require_systemd_analyze():
+    if not Path("/run/systemd").is_dir():
+        require_root("systemd-analyze makes /run/systemd")
+    return require("systemd-analyze", "systemd")
+
+
 @contextlib.contextmanager
 def shared_folder():
-    """A folder with a path short enough for sockets, which servers can enter after dropping root."""
+    """A folder with a path short enough for sockets, open to servers that have dropped root."""
     with tempfile.TemporaryDirectory(prefix="thr-", dir="/tmp") as name:
         os.chmod(name, 0o755)
         yield Path(name)

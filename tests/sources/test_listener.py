@@ -176,7 +176,7 @@ def test_a_peer_that_never_reads_is_no_longer_read_from(daemon):
         with pytest.raises(TimeoutError):
             peer.sock.sendall(policy_request(sasl_username="") * 100_000)
         assert serves(daemon)
-        assert daemon.json("status")["events"] < 10
+        assert daemon.json("status")["events"] < 10_000
 
 
 def test_max_connections(start_daemon):

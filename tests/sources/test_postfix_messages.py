@@ -203,3 +203,52 @@ async def test_a_flood_of_messages_is_bounded_and_spares_those_in_progress(polic
     assert (
         sum(rig.source.messages.find(f"{n} 192.0.2.1 flood") is not None for n in range(100)) < 20
     )
+
+
+async def test_another_throttles_rejection_of_one_recipient_is_not_the_messages(policy):
+    rig = policy(
+        rule("m", "postfix_message", 1) + rule("to", "postfix_rcpt", 1, 'type = "to"', "reject")
+    )
+    await rig.message(1, people(1))
+    assert [reply[:3] for reply in await rig.message(2, people(2))] == ["554", "450"]
+
+
+async def test_a_hold_is_not_lost_with_a_refused_recipient(policy):
+    rig = policy(
+        rule("m", "postfix_message", 1, "count_refused = true", "hold")
+        + rule("to", "postfix_rcpt", 1, 'type = "to"')
+    )
+    await rig.message(1, people(1))
+    assert [reply[:4] for reply in await rig.message(2, people(2))] == ["450 ", "HOLD"]
+
+
+async def test_a_message_is_judged_only_once_its_fields_exist(policy):
+    rig = policy(
+        rule("few", "postfix_message AND recipient_count<3", 9)
+        + rule("outside", "postfix_message AND NOT recipient=*@example.org", 9)
+    )
+    await rig.ask("MAIL")
+    await rig.message(1, people(9, "example.org"))
+    assert await used(rig) == {}
+    await rig.message(2, people(2))
+    assert await used(rig) == {"few": 1, "outside": 1}
+
+
+async def test_naming_one_recipient_again_and_again_counts(policy):
+    rig = policy(rule("t", "postfix_rcpt", 3))
+    assert [reply[:3] for reply in await rig.message(1, people(1) * 10)] == ["450"] * 4
+
+
+async def test_a_second_hook_counts_only_for_rules_on_its_context(policy):
+    rig = policy(
+        rule("all", "postfix_rcpt", 9) + rule("out", "postfix_rcpt AND policy_context=out", 9)
+    )
+    for context in ("in", "out", "out"):
+        await rig.ask(instance="1", policy_context=context)
+    assert await used(rig) == {"all": 1, "out": 1}
+
+
+async def test_a_final_dot_dodges_no_filter(policy):
+    rig = policy(rule("t", "postfix_rcpt AND recipient=*@example.net AND sender=*@example.org", 9))
+    await rig.ask(recipient="bob@example.net.", sender="ann@example.org.")
+    assert await used(rig) == {"t": 1}

@@ -2,11 +2,18 @@ import secrets
 
 import pytest
 
-from tests.servers.process import shared_folder
+from tests.servers.process import require, shared_folder
 from tests.servers.redis import Redis, redis_cluster
 from tests.stores.rig import SetClock, redis_store
 from throttled.stores.memory import MemoryStore
 from throttled.stores.sqlite import SqliteStore
+
+
+@pytest.fixture(autouse=True)
+def _skip_by_name(request):
+    """A skip from within a trio test would lose its reason."""
+    if request.path.name.startswith("test_redis"):
+        require("redis-server", "redis-server")
 
 
 @pytest.fixture(scope="package")

@@ -36,6 +36,7 @@ class Count:
             if old and now - old.seen_at < length:
                 drained = max(0, now - old.seen_at) * bucket["rate"] * self.by_rate
                 self.used = max(0, old.used - drained)
+                self.forgive()
             return
         self.ends = latest = now + length
         if bucket["kind"] == "clock":
@@ -43,6 +44,11 @@ class Count:
             latest = self.ends + length
         if old and old.used and now < old.ends:
             self.used, self.ends = old.used, min(old.ends, latest)
+
+    def forgive(self):
+        if self.bucket["kind"] == "token":
+            drains_in_time = self.bucket["rate"] * self.by_rate * self.bucket["expire"]
+            self.used = min(self.used, self.limit_for(0) + max(drains_in_time, 100))
 
     def multiply(self, by_rate, by_burst):
         dynamic = self.bucket["dynamic"]
@@ -92,6 +98,7 @@ class Model:
                 count.multiply(
                     factors[f"{verdict}_factor_rate"], factors[f"{verdict}_factor_burst"]
                 )
+                count.forgive()
 
     def reset(self, throttle, key):
         self.keys.pop((throttle["name"], key), None)

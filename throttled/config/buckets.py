@@ -4,8 +4,8 @@ import dataclasses
 import re
 from typing import Any
 
-from throttled.config.table import (
-    Table,
+from throttled.config.table import Table
+from throttled.config.values import (
     amount,
     boolean,
     duration,
@@ -25,7 +25,7 @@ from throttled.counting.buckets import (
 )
 from throttled.counting.charge import MAX_BUCKETS
 from throttled.rules.limits import MAX_DELAY, REFUSALS, Action, Limit
-from throttled.rules.messages import Message
+from throttled.rules.messages import Template
 from throttled.units import parse_duration, parse_rate
 
 _PAIR_DEFAULTS = {"short": 60.0, "long": 86400.0}
@@ -117,8 +117,8 @@ def _rate(value: Any) -> tuple[float, float]:
 def _limit(table: Table, name: str, label: str | int, bucket: Bucket | None) -> Limit | None:
     action = Action(table.get("action", _action, "delay"))
 
-    def message(value: Any) -> Message:
-        result = Message(text(value))
+    def message(value: Any) -> Template:
+        result = Template(text(value))
         result.check_codes(action)
         return result
 

@@ -20,13 +20,17 @@ class MapFile:
         self.path = path
         self.entries = Entries(kind)
         self.error: str | None = None
-        self._version = self._current_version()
+        self._version = self._last_seen = self._current_version()
         self._read()
 
     def refresh(self) -> bool:
-        """Read the file if it has changed since the last attempt, and return whether it had."""
-        version = self._current_version()
-        if version == self._version:
+        """Read the file if it has changed since the last attempt, and return whether it had.
+
+        A change counts once it has stood from one call to the next: it may be half written.
+        """
+        before, version = self._last_seen, self._current_version()
+        self._last_seen = version
+        if version != before or version == self._version:
             return False
         self._version = version
         try:

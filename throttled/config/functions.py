@@ -7,11 +7,13 @@ import runpy
 import signal
 import threading
 import time
-from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NoReturn
 
-from throttled.config.table import Table, text
+import trio
+
+from throttled.config.table import Table
+from throttled.config.values import text
 from throttled.rules.event import Event
 from throttled.rules.limits import Limits
 from throttled.rules.selectors import bounded_key
@@ -21,7 +23,6 @@ log = logging.getLogger(__name__)
 TIME_LIMIT = 0.1
 PAUSE_AFTER_TIMEOUT = 10
 _REMEMBERED_LIMITS = 1000
-_REMEMBERED_KEYS = 100_000
 
 Function = Callable[[Event], Any]
 
@@ -34,13 +35,17 @@ def load_function(table: Table, value: Any) -> Function:
     source, _, name = text(value).strip().rpartition(":")
     if not source or not name.isidentifier():
         raise ValueError('must read "FILE.py:function" or "package.module:function"')
-    try:
-        if source.endswith(".py"):
-            names = runpy.run_path(str(table.path("function", source)))
-        else:
-            names = vars(importlib.import_module(source))
-    except (Exception, SystemExit) as error:
-        raise ValueError(f"cannot load {source}: {type(error).__name__}: {error}") from None
+
+    def run_source() -> dict[str, Any]:
+        try:
+            if source.endswith(".py"):
+                return runpy.run_path(str(table.path("function", source)))
+            return vars(importlib.import_module(source))
+        except BaseException as error:
+            raise ValueError(f"cannot load {source}: {type(error).__name__}: {error}") from None
+
+    # A reload reads the config in a thread, but what the source opens is used in the main one.
+    names = run_source() if _in_main_thread() else trio.from_thread.run_sync(run_source)
     function: Function | None = names.get(name)
     if not callable(function):
         raise ValueError(f"{source} has no function {name}")
@@ -60,7 +65,6 @@ class CustomFunction:
         self._function = function
         self._limits_from = limits_from
         self._parsed: dict[str, Limits] = {}
-        self._given: OrderedDict[str, Limits] = OrderedDict()
         self._paused_until = 0.0
 
     def __call__(self, event: Event) -> tuple[str, Limits] | None:
@@ -78,12 +82,9 @@ class CustomFunction:
                 "throttle %s: its function ran for over %g s, and is skipped for %d s",
                 *(self._throttle, TIME_LIMIT, PAUSE_AFTER_TIMEOUT),
             )
-        except (Exception, SystemExit):
+        except BaseException:
             log.exception("throttle %s: its function failed, so the mail passes", self._throttle)
         return None
-
-    def last_given(self, key: str) -> Limits | None:
-        return self._given.get(key)
 
     def _understand(self, answer: Any) -> tuple[str, Limits] | None:
         if not (isinstance(answer, tuple | list) and len(answer) == 2):
@@ -99,11 +100,11 @@ class CustomFunction:
             if len(self._parsed) >= _REMEMBERED_LIMITS:
                 self._parsed.clear()
             limits = self._parsed[repr(limit)] = self._limits_from({"buckets": buckets})
-        self._given[key] = limits
-        self._given.move_to_end(key)
-        if len(self._given) > _REMEMBERED_KEYS:
-            self._given.popitem(last=False)
         return key, limits
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
 
 
 def _interrupt(*_: object) -> NoReturn:
@@ -112,13 +113,14 @@ def _interrupt(*_: object) -> NoReturn:
 
 @contextlib.contextmanager
 def _time_limit() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
     handler = signal.signal(signal.SIGALRM, _interrupt)
-    timer = signal.setitimer(signal.ITIMER_REAL, TIME_LIMIT)
+    started = time.monotonic()
+    # It rings again and again, for a function that catches everything.
+    timer = signal.setitimer(signal.ITIMER_REAL, TIME_LIMIT, TIME_LIMIT / 10)
     try:
         yield
     finally:
         signal.setitimer(signal.ITIMER_REAL, *timer)
         signal.signal(signal.SIGALRM, handler)
+    if time.monotonic() - started >= TIME_LIMIT:
+        raise _TooSlow

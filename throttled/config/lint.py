@@ -4,7 +4,12 @@ from collections.abc import Iterator
 
 from throttled.rules.filter_match import assuming, comparisons, event_patterns, for_event
 from throttled.rules.filter_syntax import Comparison
-from throttled.rules.known_events import LACKING_FIELDS, POSTFIX_EVENTS, POSTFIX_FIELDS
+from throttled.rules.known_events import (
+    LACKING_FIELDS,
+    POSTFIX_EVENTS,
+    POSTFIX_FIELDS,
+    POSTFIX_MESSAGE,
+)
 from throttled.rules.limits import Action
 from throttled.rules.throttle import Throttle
 from throttled.text import did_you_mean
@@ -63,6 +68,9 @@ def _lint_for_event(throttle: Throttle, name: str) -> Iterator[tuple[str, str]]:
     if assuming(throttle.filter.tree, known) is False:
         fields = sorted({term.field for term in comparisons(throttle.filter.tree)} & lacking)
         yield "filter", f"can never match {name}, which has no {' or '.join(fields)}"
+    refuses = any(limit.bucket.refuses for limit in throttle.limits.limits)
+    if name == POSTFIX_MESSAGE and refuses and "recipient" in throttle.selector.fields:
+        yield key_setting, "one recipient's refusal holds for the whole message; use postfix_rcpt"
     if name == "postfix_end_of_message":
         if any(limit.action is Action.TAG for limit in throttle.limits.limits):
             yield "action", "Postfix cannot add a header at the end of a message; use postfix_data"

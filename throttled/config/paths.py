@@ -5,7 +5,8 @@ import re
 from pathlib import Path
 
 from throttled.config.files import MAX_FILE_BYTES, read_tree
-from throttled.config.table import Report, Table, text
+from throttled.config.table import Report, Table
+from throttled.config.values import text
 from throttled.sockets import UnixAddress
 from throttled.text import UnreadableFileError, read_text
 

@@ -8,13 +8,14 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from throttled.config.paths import admin_socket, base_dir, socket_setting
-from throttled.config.table import Table, number, one_of, text, whole_number
+from throttled.config.table import Table
+from throttled.config.values import number, one_of, text, whole_number
 from throttled.sockets import (
     DEFAULT_MAX_CONNECTIONS,
     LOOPBACK,
     Address,
+    AllowedNetwork,
     InetAddress,
-    Network,
     UnixAddress,
     parse_inet,
 )
@@ -48,7 +49,7 @@ class Settings:
     webhook: str | None = field(repr=False)
     store: StoreSettings
     postfix_listen: tuple[Address, ...]
-    postfix_allow: tuple[Network, ...]
+    postfix_allow: tuple[AllowedNetwork, ...]
     http_listen: InetAddress | None
     http_token: str | None = field(repr=False)
 
@@ -124,7 +125,7 @@ def _postfix_listen(table: Table, folder: Path) -> tuple[Address, ...]:
     return tuple(table.each("listen", address))
 
 
-def _network(value: str) -> Network:
+def _network(value: str) -> AllowedNetwork:
     return ipaddress.ip_network(value.strip(), strict=False)
 
 

@@ -8,9 +8,10 @@ from throttled.config.buckets import LIMIT_KEYS, SIZE_KEYS, check_shared_setting
 from throttled.config.exempt import Maps, read_exemptions
 from throttled.config.functions import CustomFunction, load_function
 from throttled.config.settings import TOP_LEVEL_KEYS
-from throttled.config.table import Report, Table, boolean, duration, one_of, text, whole_number
+from throttled.config.table import Report, Table
+from throttled.config.values import boolean, duration, one_of, text, whole_number
 from throttled.rules.filter_syntax import parse_filter
-from throttled.rules.limits import Limit, Limits
+from throttled.rules.limits import STRENGTH, Limit, Limits
 from throttled.rules.overrides import Overrides
 from throttled.rules.selectors import TYPES, Selector
 from throttled.rules.throttle import ALL_FIELDS, Throttle
@@ -34,6 +35,10 @@ def read_throttle(name: str, table: Table, maps: Maps) -> Throttle | None:
     cost = table.optional("cost", _field_name)
     maker = _LimitsMaker(name, table)
     limits = maker.limits([] if kind == "function" else read_limits(table, name), None)
+    if limits.limits:
+        maker.own_action = max(
+            (limit.action for limit in limits.limits), key=STRENGTH.__getitem__
+        ).value
     custom = _read_function(name, table, maker) if kind == "function" else None
     if "fields" in table and kind != "function":
         table.problem("fields", "is only for a throttle with a `function`")
@@ -106,6 +111,7 @@ class _LimitsMaker:
         self._local = table.get("local", boolean, False)
         self._shadow = table.get("shadow", boolean, False)
         self._block_for = table.optional("block_for", duration)
+        self.own_action: str | None = None
         check_shared_settings(table, name)
 
     def limits(self, limits: list[Limit], origin: str | None) -> Limits:
@@ -121,6 +127,11 @@ class _LimitsMaker:
 
     def override(self, table: Table, origin: str | None) -> Limits:
         table.allow_only(LIMIT_KEYS)
+        if "buckets" in table and table.holder("action") is None and self.own_action:
+            # The throttle has its actions in its buckets; new ones must not fall back to a delay.
+            table = Table(
+                {**table.values, "action": self.own_action}, table.report, table.place, table.parent
+            )
         return self.limits(read_limits(table, self._name), origin)
 
     def from_settings(self, values: Mapping[str, Any], origin: str | None) -> Limits:

@@ -15,6 +15,7 @@ from typing import ClassVar, Self
 # Leaking leaves rounding dust, which must not push the last permitted event over the limit.
 TOLERANCE = 1e-6
 IDLE_LIFE = 2 * 86400.0
+_LEAST_DEBT_KEPT = 100
 
 
 @dataclass(frozen=True, slots=True)
@@ -142,7 +143,8 @@ class TokenBucket(Bucket):
     ) -> tuple[float, float, float]:
         idle = max(now - stamp, 0.0)
         left = max(level - idle * self.rate, 0.0) if idle < self.expire else 0.0
-        level = left + cost
+        # Without a bound, one huge download would slow its user down for months.
+        level = min(left, self.limit + max(self.rate * self.expire, _LEAST_DEBT_KEPT)) + cost
         return level, now, now + min(level / self.rate, self.expire)
 
     def admits_at(self, level: float, stamp: float) -> float:

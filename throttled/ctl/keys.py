@@ -118,14 +118,15 @@ def override(
 def lift(link: Link, key: str, as_json: bool) -> None:
     """End a key's block, exemption and overrides.
 
-    Its counts stay until they expire or are reset.
+    Its counts stay, except in a throttle whose block_for made the block.
     """
     lifted = link.ask("lift", key=key, login=login())
     if as_json:
         print_json(lifted)
         return
     for entry in lifted:
-        say(f"Lifted the {name_intervention(entry)}.")
+        also = f", and reset its count in {entry['tripped']}" if entry["tripped"] else ""
+        say(f"Lifted the {name_intervention(entry)}{also}.")
     if not lifted:
         say(f"{shown_key(key)} had no block, exemption or override; reset clears its counts.")
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import click
 
-from throttled.config.table import duration
+from throttled.config.values import duration
 from throttled.ctl.link import Link
 
 
@@ -40,7 +40,7 @@ def for_option(required: bool = False) -> Callable[[Callable[..., None]], Callab
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-key_argument = click.argument("key", type=typed_text)
+key_argument = click.argument("key", type=lambda argument: typed_text(argument).strip())
 throttle_argument = click.argument("name", shell_complete=_complete_throttle)
 throttle_option = click.option(
     "--throttle", metavar="NAME", shell_complete=_complete_throttle, help="Only this throttle."

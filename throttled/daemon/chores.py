@@ -36,6 +36,8 @@ async def _refresh_maps(daemon: Daemon) -> None:
         if await trio.to_thread.run_sync(file.refresh, abandon_on_cancel=True):
             if file.error:
                 log.error("the old entries of a map stay in force: %s", file.error)
+            elif not (file.entries.members or file.entries.networks):
+                log.warning("the map %s is now empty", file.path)
             else:
                 log.info("read the map %s again", file.path)
 

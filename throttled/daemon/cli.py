@@ -47,7 +47,8 @@ def main(context: click.Context, config_file: Path) -> None:
     try:
         config = load_config(config_file)
     except ConfigError as error:
-        click.echo(error, err=True)
+        for line in str(error).split("\n"):
+            log.error("%s", line, extra={"always": True})
         sys.exit(_BAD_CONFIG)
     raise_descriptor_limit()
     # While a thread reads a large map, each system call of the main thread waits this long.

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from pathlib import Path
 from typing import Any
 
 import trio
@@ -17,6 +18,16 @@ from throttled.sources.worker import WorkerSource
 from throttled.stores.opening import open_stores
 
 log = logging.getLogger(__name__)
+
+
+def _load_safely(path: Path) -> Config:
+    """No fault in reading a new config may end a daemon that has a good one."""
+    try:
+        return load_config(path)
+    except ConfigError:
+        raise
+    except Exception as error:
+        raise ConfigError([f"{path}: cannot be read: {error!r}"]) from error
 
 
 class Daemon:
@@ -41,14 +52,14 @@ class Daemon:
         async with self._reloading:
             with reloading():
                 try:
-                    config = await trio.to_thread.run_sync(load_config, self.config.path)
+                    config = await trio.to_thread.run_sync(_load_safely, self.config.path)
                 except ConfigError as error:
                     self.reload_problems = error.problems
                     for problem in error.problems:
                         log.error("reload failed, the old rules stay: %s", problem.split("\n")[0])
                     raise
                 self._apply(config)
-        log.info("reloaded: %d throttles", len(config.ruleset.throttles))
+        log.info("reloaded; throttles: %d", len(config.ruleset.throttles))
         return self.warnings()
 
     def warnings(self) -> list[str]:

@@ -3,7 +3,8 @@
 They raise ValueError for a bad request, and StoreError when a change holds but is not saved yet.
 """
 
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
+from functools import partial
 from typing import Any
 
 from throttled.engine.audit import audit
@@ -12,6 +13,8 @@ from throttled.engine.interventions import MAX_INTERVENTIONS, Intervention, Kind
 from throttled.rules.throttle import Throttle
 from throttled.stores.base import StoreError
 from throttled.text import did_you_mean
+
+Step = Callable[[], Awaitable[object]]
 
 
 def chosen_throttles(engine: Engine, name: str | None) -> list[Throttle]:
@@ -27,16 +30,16 @@ async def reset(engine: Engine, key: str, throttle: str | None, by: str) -> list
     """Returns the names of the throttles that had a count."""
     throttles = chosen_throttles(engine, throttle)
     audit("reset", key, by, throttle)
-    found, failures = [], []
-    for chosen in throttles:
-        for spelling in chosen.selector.spellings(key):
-            engine.alerts.forget(chosen.name, spelling)
-            try:
-                if await engine.store.reset(chosen.limits, spelling):
-                    found.append(chosen.name)
-            except StoreError as error:
-                failures.append(error)
-    _raise_first(failures)
+    found = []
+
+    async def forget(chosen: Throttle, spelling: str) -> None:
+        engine.alerts.forget(chosen.name, spelling)
+        if await engine.store.reset(chosen.limits, spelling):
+            found.append(chosen.name)
+
+    await _each(
+        partial(forget, t, spelling) for t in throttles for spelling in t.selector.spellings(key)
+    )
     return list(dict.fromkeys(found))
 
 
@@ -56,6 +59,8 @@ async def intervene(
         chosen[0].limits_from(settings, key)
     elif "*" in key:
         raise ValueError(f"{kind} takes one key or a network, not a pattern")
+    if throttle and not any(mark in key for mark in "*?/"):
+        key = chosen[0].selector.spellings(key)[-1]
     now = engine.clock()
     entry = Intervention(
         kind, plain_key(key), throttle, seconds and now + seconds, now, by, settings
@@ -66,31 +71,47 @@ async def intervene(
             f"there may be {MAX_INTERVENTIONS} blocks, exemptions and overrides at most"
         )
     audit(kind, entry.key, by, throttle, entry.until, settings)
-    await engine.store.put_note(entry.name, entry.as_note())
+    replaced = [
+        other
+        for other in _entries_of(engine, key)
+        if (kind, throttle, other.kind) == ("exempt", None, "block") and other.name != entry.name
+    ]
+    notes = {entry.name: entry.as_note()} | {other.name: None for other in replaced}
+    await _each(partial(engine.store.put_note, name, note) for name, note in notes.items())
     return entry
 
 
 async def lift(engine: Engine, key: str, by: str) -> list[Intervention]:
-    keys = {plain_key(key)}
-    for throttle in engine.ruleset.throttles.values():
-        keys.update(map(plain_key, throttle.selector.spellings(key)))
-    # Another spelling counts only for its own throttle's entries: ann+x and ann are two users.
-    lifted = [
-        entry
-        for entry in engine.interventions.current()
-        if entry.key == plain_key(key) or (entry.throttle and entry.key in keys)
-    ]
-    failures = []
+    lifted = _entries_of(engine, key)
+    steps: list[Step] = []
     for entry in lifted:
         audit("lift", entry.key, by, entry.throttle)
-        try:
-            await engine.store.put_note(entry.name, None)
-        except StoreError as error:
-            failures.append(error)
-    _raise_first(failures)
+        # The count that tripped a block would trip it again at the next event.
+        if entry.tripped in engine.ruleset.throttles:
+            steps.append(partial(reset, engine, key, entry.tripped, by))
+    await _each(steps + [partial(engine.store.put_note, entry.name, None) for entry in lifted])
     return lifted
 
 
-def _raise_first(failures: Iterable[StoreError]) -> None:
-    for failure in failures:
+def _entries_of(engine: Engine, key: str) -> list[Intervention]:
+    """A throttle's own spelling counts only for its own entries: ann+x and ann are two users."""
+    places: set[tuple[str | None, str]] = set()
+    for name, throttle in engine.ruleset.throttles.items():
+        places.update((name, plain_key(spelling)) for spelling in throttle.selector.spellings(key))
+    return [
+        entry
+        for entry in engine.interventions.current()
+        if entry.key == plain_key(key) or (entry.throttle, entry.key) in places
+    ]
+
+
+async def _each(steps: Iterable[Step]) -> None:
+    """A step that the store cannot save still holds on this host, so the others are taken too."""
+    failure = None
+    for step in steps:
+        try:
+            await step()
+        except StoreError as error:
+            failure = failure or error
+    if failure:
         raise failure

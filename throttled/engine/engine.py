@@ -1,28 +1,19 @@
 """The path of every event: `plan` finds its charges, and `decide` settles them in the store."""
 
-import logging
-import math
 import time
 from collections.abc import Sequence
 
-import trio
-
 from throttled.counting.charge import Charge
 from throttled.engine.alerts import Alerts
-from throttled.engine.audit import audit
 from throttled.engine.decision import ALLOW, Bill, Decision, decide, overages
-from throttled.engine.interventions import MAX_INTERVENTIONS, Intervention, Interventions, plain_key
+from throttled.engine.interventions import Interventions
 from throttled.engine.peaks import Peaks
 from throttled.engine.statistics import Statistics
+from throttled.engine.tripwire import Tripwire
 from throttled.rules.event import Event
 from throttled.rules.limits import STRENGTH, Action, Limits
 from throttled.rules.ruleset import Ruleset
-from throttled.stores.base import Clock, Store, StoreError
-
-log = logging.getLogger(__name__)
-
-# Automatic blocks leave room, so that a flood cannot keep an admin from acting.
-_MAX_AUTOMATIC = MAX_INTERVENTIONS - 1000
+from throttled.stores.base import Clock, Store
 
 
 class Engine:
@@ -30,14 +21,18 @@ class Engine:
         self.store = store
         self.clock = clock
         self.interventions = Interventions(ruleset, clock)
-        self.alerts = Alerts(self._block_automatically)
+        self.tripwire = Tripwire(self.interventions, store, clock)
+        self.alerts = Alerts()
         self.peaks = Peaks()
         self.statistics = Statistics()
-        self._to_save, self._unsaved = trio.open_memory_channel[Intervention](math.inf)
         store.on_note = self.interventions.on_note
+        self.ruleset = ruleset
         self.configure(ruleset)
 
     def configure(self, ruleset: Ruleset) -> None:
+        for name, throttle in ruleset.throttles.items():
+            if throttle.custom and (older := self.ruleset.throttles.get(name)):
+                throttle.given.update(older.given)
         self.ruleset = ruleset
         self.interventions.configure(ruleset)
         self.peaks.configure(ruleset, self.clock())
@@ -113,24 +108,13 @@ class Engine:
             return self.interventions.override(throttle, key) or found.limits_for(key)
         return found.limits_for(key) if found else None
 
-    async def save_automatic_blocks(self) -> None:
-        """Runs until cancelled, off the path of decisions."""
-        async with trio.open_nursery() as nursery:
-            async for block in self._unsaved:
-                nursery.start_soon(self._save, block)
-
-    async def _save(self, block: Intervention) -> None:
-        try:
-            if self.interventions.by_name.get(block.name) is block:
-                await self.store.put_note(block.name, block.as_note())
-        except StoreError as error:
-            log.error("the block of %s holds on this host, but is not saved: %s", block.key, error)
-
     def _enforce(self, bill: Bill) -> Decision:
         found = list(overages(bill))
         strongest: dict[Charge[Limits], Action] = {}
         for overage in found:
-            self.alerts.notice(overage)
+            throttle = self.ruleset.throttles.get(overage.charge.meter.name)
+            by_user = throttle is not None and throttle.type == "user"
+            self.alerts.notice(overage, self.tripwire.check(overage, by_user))
             actions = (overage.action, strongest.get(overage.charge, Action.ALLOW))
             strongest[overage.charge] = max(actions, key=STRENGTH.__getitem__)
         for charge, action in strongest.items():
@@ -140,18 +124,3 @@ class Engine:
         if decision.delay_ms:
             self.statistics.delay.add(decision.delay_ms / 1000)
         return decision
-
-    def _block_automatically(self, limits: Limits, key: str, until: float) -> None:
-        # A user is one person everywhere. Other keys mean something only to their own throttle.
-        throttle = self.ruleset.throttles.get(limits.name)
-        scope = None if throttle and throttle.type == "user" else limits.name
-        by = f"throttle {limits.name}"
-        block = Intervention("block", plain_key(key), scope, until, self.clock(), by)
-        if block.name in self.interventions.by_name:
-            return
-        if len(self.interventions.by_name) >= _MAX_AUTOMATIC:
-            log.error("%s is not blocked: there are %d blocks already", key, _MAX_AUTOMATIC)
-            return
-        self.interventions.put(block.name, block)
-        audit("block", block.key, by, scope, until, automatic=True)
-        self._to_save.send_nowait(block)

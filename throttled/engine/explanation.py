@@ -8,6 +8,7 @@ from throttled.engine.engine import Engine
 from throttled.engine.listing import row_of
 from throttled.rules.event import Event
 from throttled.rules.filter_match import compile_filter, why_not
+from throttled.rules.known_events import POSTFIX_EVENTS, POSTFIX_MESSAGE
 from throttled.rules.limits import Limits
 from throttled.rules.throttle import Throttle
 from throttled.units import format_duration, tidy
@@ -50,6 +51,10 @@ def _mismatch(throttle: Throttle, event: Event) -> str:
     tree = throttle.filter.tree
     if compile_filter(tree)(event):
         return "the filter matches none of the recipients that count"
+    if event.get("event") in POSTFIX_EVENTS and compile_filter(tree)(
+        event | {"event": POSTFIX_MESSAGE}
+    ):
+        return f"it counts each message once; explain event={POSTFIX_MESSAGE} shows how"
     return f"the filter {why_not(tree, event)}"
 
 

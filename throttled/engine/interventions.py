@@ -33,12 +33,16 @@ class Intervention:
     since: float
     by: str
     settings: dict[str, Any] = field(default_factory=dict)
+    tripped: str | None = None  # the throttle whose block_for made it
 
     @property
     def name(self) -> str:
         """A block and an exemption of one key share a name, so the later replaces the earlier."""
-        group = "override" if self.kind == "override" else "access"
-        return f"{group} {self.throttle or '*'} {self.key}"
+        return _name(self.kind, self.throttle, self.key)
+
+    @property
+    def is_pattern(self) -> bool:
+        return self.kind == "override" and any(mark in self.key for mark in "*?/")
 
     def as_note(self) -> Note:
         return Note(json.dumps(asdict(self)), self.until)
@@ -48,6 +52,10 @@ class Intervention:
         # A newer daemon on the same Redis may have added fields.
         stored = json.loads(note.text)
         return cls(**{name: stored[name] for name in cls.__dataclass_fields__})
+
+
+def _name(kind: Kind, throttle: str | None, key: str) -> str:
+    return f"{'override' if kind == 'override' else 'access'} {throttle or '*'} {key}"
 
 
 def plain_key(typed: str) -> str:
@@ -62,12 +70,13 @@ class Interventions:
         self._clock = clock
         self._ruleset = ruleset
         self._prefixes: Counter[tuple[int, int]] = Counter()
-        self._overrides: dict[str, Overrides] | None = None
+        self._limits: dict[str, Limits | None] = {}  # of overrides by name, made on first use
+        self._patterns: dict[str, Overrides] | None = None
         self._next_expiry = math.inf
 
     def configure(self, ruleset: Ruleset) -> None:
         self._ruleset = ruleset
-        self._overrides = None
+        self._limits, self._patterns = {}, None
 
     def on_note(self, name: str, note: Note | None) -> None:
         try:
@@ -76,9 +85,10 @@ class Interventions:
             log.error("the store holds a note that cannot be read, which is ignored: %s", name)
 
     def put(self, name: str, new: Intervention | None) -> None:
+        self._limits.pop(name, None)
         for change, entry in ((-1, self.by_name.pop(name, None)), (1, new)):
-            if entry and entry.kind == "override":
-                self._overrides = None
+            if entry and entry.is_pattern:
+                self._patterns = None
             elif entry and (network := Network.parse(entry.key)):
                 self._prefixes[network[:2]] += change
                 self._prefixes = +self._prefixes
@@ -92,10 +102,12 @@ class Interventions:
 
     def override(self, throttle: str, key: str) -> Limits | None:
         self._expire()
-        if self._overrides is None:
-            self._overrides = self._compile_overrides()
-        overrides = self._overrides.get(throttle)
-        return overrides.find(key) if overrides else None
+        if exact := self._find("override", throttle, [key.lower()]):
+            return self._limits_of(exact)
+        if self._patterns is None:
+            self._patterns = self._compile_patterns()
+        patterns = self._patterns.get(throttle)
+        return patterns.find(key) if patterns else None
 
     def apply(
         self, event: Event, bill: Bill, can_refuse: bool, reasons: dict[str, str] | None
@@ -105,11 +117,12 @@ class Interventions:
         identities = self._identities(event)
         charges = [*bill]
         bill.clear()
-        block = self._find("block", None, identities)
+        # Blocking an account must not hold up the mail that others send to it.
+        is_delivery = event.get("event", "").startswith("mail_delivery_")
+        block = None if is_delivery else self._find("block", None, identities)
         for charge in charges:
             name, key = charge.meter.name, charge.key.lower()
-            # Blocking an account must not hold up the mail that others send to it.
-            if "recipient" not in self._ruleset.throttles[name].selector.fields:
+            if not (is_delivery or "recipient" in self._ruleset.throttles[name].selector.fields):
                 block = block or self._find("block", None, [key])
             keys = [key, *identities]
             block = block or self._find("block", name, keys)
@@ -134,7 +147,7 @@ class Interventions:
 
     def _find(self, kind: Kind, throttle: str | None, keys: list[str]) -> Intervention | None:
         for key in keys:
-            found = self.by_name.get(f"access {throttle or '*'} {key}")
+            found = self.by_name.get(_name(kind, throttle, key))
             if found and found.kind == kind:
                 return found
         return None
@@ -148,19 +161,20 @@ class Interventions:
             ends = (entry.until or math.inf for entry in self.by_name.values())
             self._next_expiry = min(ends, default=math.inf)
 
-    def _compile_overrides(self) -> dict[str, Overrides]:
+    def _limits_of(self, entry: Intervention) -> Limits | None:
+        if entry.name not in self._limits:
+            self._limits[entry.name] = None
+            try:
+                if throttle := self._ruleset.throttles.get(entry.throttle or ""):
+                    origin = f"{entry.key} (throttlectl)"
+                    self._limits[entry.name] = throttle.limits_from(entry.settings, origin)
+            except ValueError as error:
+                log.error("the override of %s no longer fits its throttle: %s", entry.key, error)
+        return self._limits[entry.name]
+
+    def _compile_patterns(self) -> dict[str, Overrides]:
         grouped: dict[str, list[tuple[str, Limits]]] = {}
-        throttles = self._ruleset.throttles
         for entry in self.by_name.values():
-            if entry.kind == "override" and (throttle := throttles.get(entry.throttle or "")):
-                try:
-                    limits = throttle.limits_from(entry.settings, f"{entry.key} (throttlectl)")
-                    grouped.setdefault(throttle.name, []).append((entry.key, limits))
-                except ValueError as error:
-                    log.error(
-                        "the override of %s no longer fits its throttle: %s", entry.key, error
-                    )
-        return {
-            name: Overrides(pairs, throttles[name].selector.spellings)
-            for name, pairs in grouped.items()
-        }
+            if entry.is_pattern and (limits := self._limits_of(entry)):
+                grouped.setdefault(limits.name, []).append((entry.key, limits))
+        return {name: Overrides(pairs, lambda key: [key]) for name, pairs in grouped.items()}

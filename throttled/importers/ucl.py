@@ -25,7 +25,8 @@ _DOUBLE_QUOTED = re.compile(r'"(?:[^"\\\n]|\\.)*+"')
 _SINGLE_QUOTED = re.compile(r"'(?:[^'\\]|\\.)*+'", re.DOTALL)
 _ESCAPE = re.compile(r"(?:\\u[0-9a-fA-F]{4})+|\\.", re.DOTALL)
 _HEREDOC = re.compile(r"<<([A-Z]+)[ \t]*\n")
-_BARE = re.compile(r"(?:\\.|\{[^{}\n]{0,200}\}|\[[^\[\]\n]{0,200}\]|/(?!\*)|[^/,;\n#}\]])*+")
+# An atomic group, since Python 3.11.2 mishandles a look-ahead within a possessive repeat.
+_BARE = re.compile(r"(?>(?:\\.|\{[^{}\n]{0,200}\}|\[[^\[\]\n]{0,200}\]|/(?!\*)|[^/,;\n#}\]])*)")
 _NUMBER = re.compile(
     r"(-?)([0-9]{1,20}(?:\.[0-9]{0,99})?(?:e[+-]?[0-9]{1,2})?)(?:([kmg]b?)|(ms|s|min|h|d|w|y))?"
 )

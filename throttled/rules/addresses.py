@@ -19,7 +19,7 @@ def plain_address(address: str) -> str:
 
 
 def plain_recipient(address: str) -> str:
-    address = address.lower().removesuffix(".")
+    address = plain_address(address)
     if "+" not in address:
         return address
     local, domain = split_address(address)

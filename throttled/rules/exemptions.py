@@ -1,11 +1,13 @@
 """Users, networks and recipients that are not counted. A look-up costs the same for any size."""
 
+import re
 from dataclasses import dataclass, field
 
 from throttled.rules.addresses import Network, parse_ip, plain_recipient
 from throttled.rules.event import Event, text_of, with_recipients
 
 DEFAULT_RECIPIENTS = ("postmaster", "mailer-daemon")
+_ROUTED = re.compile("[%!@]")
 
 
 class Entries:
@@ -73,6 +75,9 @@ class Exemptions:
         local, at, domain = address.rpartition("@")
         for entries in self.recipients:
             members = entries.members
-            if address in members or (at and (local in members or at + domain in members)):
+            if address in members or (at and local in members):
+                return False
+            # Postfix may pass ann%example.net@domain on to example.net.
+            if at and at + domain in members and not _ROUTED.search(recipient.rpartition("@")[0]):
                 return False
         return True

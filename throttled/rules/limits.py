@@ -7,7 +7,7 @@ from enum import StrEnum
 
 from throttled.counting.buckets import Bucket
 from throttled.counting.charge import Meter, Reading
-from throttled.rules.messages import Message
+from throttled.rules.messages import Template
 
 MAX_DELAY = 60.0
 
@@ -32,7 +32,7 @@ class Limit:
     label: str | int  # "short", "long", or the place in `buckets`
     bucket: Bucket
     action: Action
-    message: Message | None
+    message: Template | None
     symbol: str | None
     delay_step: float | None
     max_delay: float

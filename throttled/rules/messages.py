@@ -13,7 +13,7 @@ _CODES = re.compile(r"\s*(?:([2-5]\d\d)\s+)?([2-5]\.\d{1,3}\.\d{1,3})(?:\s+|$)",
 _DEFAULT_CODES = {"defer": ("450", "4.7.1"), "reject": ("554", "5.7.1")}
 
 
-class Message:
+class Template:
     """Raises ValueError for a template that cannot be used."""
 
     def __init__(self, template: str) -> None:
@@ -51,11 +51,11 @@ class Message:
         return reply_text(self._template.format_map(values)) or "Rate limit exceeded"
 
 
-EXCEEDED = Message("Rate limit of {limit} per {period} exceeded ({throttle})")
-TRY_LATER = Message(
+EXCEEDED = Template("Rate limit of {limit} per {period} exceeded ({throttle})")
+TRY_LATER = Template(
     "Rate limit of {limit} per {period} exceeded ({throttle}), try again in {retry_after}"
 )
-TOO_LARGE = Message(
+TOO_LARGE = Template(
     "This message alone exceeds the rate limit of {limit} per {period} ({throttle})"
 )
-BLOCKED = Message("Sending is suspended for now; ask your mail administrator")
+BLOCKED = Template("Sending is suspended for now; ask your mail administrator")

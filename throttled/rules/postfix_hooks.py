@@ -27,9 +27,13 @@ def stages_for(throttle: Throttle) -> list[str]:
     names = [name for name in POSTFIX_EVENTS if any(term.pattern.matches(name) for term in terms)]
     if POSTFIX_MESSAGE in names:
         names.remove(POSTFIX_MESSAGE)
-        needs = {*throttle.selector.fields, throttle.cost}
-        names += [stage for stage in _MESSAGE_STAGES if needs.isdisjoint(LACKING_FIELDS[stage])]
+        names += message_stages(throttle)
     return list(dict.fromkeys(names))
+
+
+def message_stages(throttle: Throttle) -> list[str]:
+    """The stages that have every field with which it judges a postfix_message."""
+    return [s for s in _MESSAGE_STAGES if throttle.fields().isdisjoint(LACKING_FIELDS[s])]
 
 
 def missing_stage(needed: list[str], hooked: Collection[str]) -> str | None:

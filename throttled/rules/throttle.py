@@ -1,7 +1,8 @@
 """A throttle: which events it counts, under which keys, and at what cost."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from throttled.counting.charge import Charge
@@ -15,6 +16,7 @@ from throttled.rules.selectors import Selector
 
 MAX_COST = 1e15
 ALL_FIELDS = "*"
+_MAX_GIVEN = 100_000
 
 
 class CustomLimits(Protocol):
@@ -23,8 +25,6 @@ class CustomLimits(Protocol):
     fields: frozenset[str]
 
     def __call__(self, event: Event) -> tuple[str, Limits] | None: ...
-
-    def last_given(self, key: str) -> Limits | None: ...
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -41,6 +41,8 @@ class Throttle:
     exemptions: Exemptions | None
     # Turns override settings into limits, as the config's own overrides are. Raises ValueError.
     limits_from: Callable[[Mapping[str, Any], str], Limits]
+    # What the function last gave each key, without which its count cannot be listed.
+    given: OrderedDict[str, Limits] = field(default_factory=OrderedDict)
 
     def fields(self) -> set[str]:
         """The fields that it reads."""
@@ -64,6 +66,7 @@ class Throttle:
         if self.custom:
             if answer := self.custom(event):
                 key, limits = answer
+                self._remember(key, limits)
                 return [Charge(self._override(key) or limits, key, cost, can_refuse)]
             return "the function gave no limit"
         charges = []
@@ -74,7 +77,13 @@ class Throttle:
 
     def limits_for(self, key: str) -> Limits | None:
         """None for a key of a custom function that has not been seen lately."""
-        return self._override(key) or (self.custom.last_given(key) if self.custom else self.limits)
+        return self._override(key) or (self.given.get(key) if self.custom else self.limits)
+
+    def _remember(self, key: str, limits: Limits) -> None:
+        self.given[key] = limits
+        self.given.move_to_end(key)
+        if len(self.given) > _MAX_GIVEN:
+            self.given.popitem(last=False)
 
     def _override(self, key: str) -> Limits | None:
         return self.overrides.find(key) if self.overrides else None

@@ -17,7 +17,7 @@ from typing import Any, Generic, Protocol, TypeVar, cast
 
 import trio
 
-from throttled.sockets import DEFAULT_MAX_CONNECTIONS, LOOPBACK, Network
+from throttled.sockets import DEFAULT_MAX_CONNECTIONS, LOOPBACK, AllowedNetwork
 from throttled.sources.connection import BadRequestError, Connection
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ class Listener(Generic[Peer]):
         self,
         source: Source[Peer],
         sockets: Sequence[socket.socket],
-        allow: Sequence[Network] = LOOPBACK,
+        allow: Sequence[AllowedNetwork] = LOOPBACK,
         max_connections: int = DEFAULT_MAX_CONNECTIONS,
         may_wait: bool = True,
     ) -> None:

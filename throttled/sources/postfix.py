@@ -13,8 +13,10 @@ from throttled.engine.decision import ALLOW, Bill, Decision
 from throttled.engine.engine import Engine
 from throttled.rules.addresses import is_bounce
 from throttled.rules.event import Event, text_of
+from throttled.rules.filter_match import comparisons
 from throttled.rules.known_events import POSTFIX_EVENTS, POSTFIX_MESSAGE, POSTFIX_STAGES
 from throttled.rules.limits import MAX_DELAY, REFUSALS, Limits
+from throttled.rules.postfix_hooks import message_stages
 from throttled.rules.throttle import ALL_FIELDS
 from throttled.rules.watches import needed_fields
 from throttled.sources.policy_protocol import AttributeReader, PolicyConnection
@@ -35,6 +37,7 @@ _WITH_INSTANCE = frozenset(("postfix_rcpt", "postfix_data", "postfix_end_of_mess
 _WITH_SENDER = frozenset(("postfix_mail", POSTFIX_MESSAGE, *_WITH_INSTANCE))
 _MAX_LOST_REPLIES = 200
 _MAX_NAME = 600
+_OTHER_CONTEXT = "\ncontext "
 
 
 def add_derived_fields(event: Event, with_bounce: bool = True) -> None:
@@ -98,7 +101,13 @@ class PostfixSource:
         if self._wants_bounce:
             fields.add("sender")
         self.reader.want(None if ALL_FIELDS in fields else fields)
-        self._wants_messages = bool(ruleset.routes(POSTFIX_MESSAGE))
+        filtered = {term.field for t in throttles for term in comparisons(t.filter.tree)}
+        self._addresses = [field for field in ("sender", "recipient") if field in filtered]
+        self._by_context = {t.name for t in throttles if "policy_context" in t.fields()}
+        self._message_stages = {
+            route.throttle.name: message_stages(route.throttle)
+            for route in ruleset.routes(POSTFIX_MESSAGE)
+        }
         self.header.configure(ruleset)
 
     def connect(self) -> PostfixConnection:
@@ -139,6 +148,10 @@ class PostfixSource:
         event["event"] = stage
         if "recipients" in event:
             del event["recipients"]
+        for field in self._addresses:
+            # Postfix delivers "ann@example.org." without the dot, so filters must not see it.
+            if event.get(field, "")[-1:] == ".":
+                event[field] = event[field][:-1]
         add_derived_fields(event, self._wants_bounce)
         if stage in _WITH_INSTANCE and event.get("instance"):
             repeat = self._continue_message(connection, event)
@@ -149,7 +162,9 @@ class PostfixSource:
             return repeat
         self.requests[stage] += 1
         bill = self._engine.plan(event)
-        if self._wants_messages and connection.message:
+        if self._by_context and connection.step.startswith(_OTHER_CONTEXT):
+            bill[:] = [charge for charge in bill if charge.meter.name in self._by_context]
+        if self._message_stages and connection.message:
             return self._add_message_event(connection, connection.message, bill)
         return bill
 
@@ -180,12 +195,15 @@ class PostfixSource:
             step = f"\n{event['event']} {event.get('recipient_count')}"[:_MAX_NAME]
             if not recipient and (recipients := message.recipients()):
                 event["recipients"] = recipients
-        connection.step = step
         replies = message.replies
+        if self._by_context:
+            # A second hook at one stage is news only to the throttles that tell hooks apart.
+            in_context = f"{_OTHER_CONTEXT}{event.get('policy_context')} {step}"[:_MAX_NAME]
+            if message.first_context(step, in_context) != in_context:
+                step = in_context
+        connection.step = step
         if step in replies:
-            # On the same connection, the first reply arrived, and with it the header.
-            is_header = replies[step].data.startswith(b"action=PREPEND")
-            return PASS if is_header and message is before else replies[step]
+            return message.repeat(step, on_same_connection=message is before)
         if len(replies) < MAX_STEPS:
             self.messages.keep(message, step)
             replies[step] = PASS
@@ -194,7 +212,9 @@ class PostfixSource:
     def _add_message_event(
         self, connection: PostfixConnection, message: Message, bill: Bill
     ) -> Bill | Reply:
+        stage = connection.attributes["event"]
         offered = self._engine.plan({**connection.attributes, "event": POSTFIX_MESSAGE})
+        offered[:] = [c for c in offered if stage in self._message_stages[c.meter.name]]
         refusal = message.refusal
         if refusal and any(charge.meter.name in refusal.refused_by for charge in offered):
             connection.message_charges = []
@@ -219,7 +239,7 @@ class PostfixSource:
         if stage == "postfix_data":
             connection.asks_at_data = True
             self.header.saw_data(connection.note_port())
-        if decision is ALLOW and not message.scores:
+        if decision is ALLOW and not message.scores and not message.hold:
             return PASS
         data = message.action_for(decision, self._may_prepend(connection, stage))
         due = self._engine.clock() + decision.delay_ms / 1000 if decision.delay_ms else 0

@@ -1,16 +1,18 @@
 """What is remembered of a message while Postfix receives it. No I/O, and bounded in bytes."""
 
-from collections import deque
+from collections import Counter, deque
 from typing import NamedTuple
 
 from throttled.counting.charge import Charge
-from throttled.engine.decision import Decision
+from throttled.engine.decision import Bill, Decision, decide, overages
 from throttled.rules.limits import REFUSALS, Action, Limits
 from throttled.sources.policy_protocol import DUNNO, format_reply
 
 MAX_STEPS = 2000
 MAX_BYTES = 16 * 1024 * 1024
 _MAX_LEFT = 500
+# Several restriction lists may ask about one recipient. Beyond that, it is the client's doing.
+_FREE_REPEATS = 3
 _MESSAGE_BYTES = 1000
 _STEP_BYTES = 300
 
@@ -32,7 +34,10 @@ class Message:
     refusal: Decision | None = None
     scores: dict[str, float] | None = None  # of the symbols that wait for the header
     has_header = False
+    hold: Decision | None = None  # earned by a request that another throttle refused
     is_held = False
+    _repeats: Counter[str] | None = None
+    _contexts: dict[str, str] | None = None
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -44,11 +49,32 @@ class Message:
         steps = self.replies.items()
         return [step for step, reply in steps if step[0] != "\n" and not reply.refuses]
 
+    def repeat(self, step: str, on_same_connection: bool) -> Reply | None:
+        """The reply to a request that was answered before; None if it counts again."""
+        reply = self.replies[step]
+        if not on_same_connection:
+            return reply
+        self._repeats = self._repeats or Counter()
+        self._repeats[step] += 1
+        if self._repeats[step] > _FREE_REPEATS and not reply.refuses:
+            return None
+        # The first reply arrived, and with it the header.
+        return PASS if reply.data.startswith(b"action=PREPEND") else reply
+
+    def first_context(self, step: str, context: str) -> str:
+        self._contexts = self._contexts or {}
+        if len(self._contexts) >= MAX_STEPS:
+            return self._contexts.get(step, context)
+        return self._contexts.setdefault(step, context)
+
     def settle(self, charges: list[Charge[Limits]], decision: Decision) -> None:
         """Note how a request ended that carried these postfix_message charges."""
         refused = decision.action in REFUSALS
-        if any(charge.meter.name in decision.refused_by for charge in charges):
-            self.refusal = decision
+        if refused:
+            # Another throttle's refusal of one recipient is not the message's.
+            own = decide(None, list(overages(Bill(charges))))
+            self.refusal = own if own.action in REFUSALS else self.refusal
+            self.hold = own if own.action is Action.HOLD else self.hold
         self.charged |= {
             (c.meter.name, c.key) for c in charges if c.meter.count_refused or not refused
         }
@@ -59,18 +85,16 @@ class Message:
             self.scores = {**(self.scores or {}), **decision.scores}
         if decision.smtp_status:
             return format_reply(decision.smtp_status, decision.message or "")
-        if decision.action is Action.HOLD and not self.is_held:
-            self.is_held = True
-            return format_reply("HOLD", decision.message or "")
-        if self.scores and may_prepend:
+        hold = decision if decision.action is Action.HOLD else self.hold
+        self.hold = None
+        if self.scores and may_prepend and (self.is_held or not hold):
             symbols = ", ".join(f"{symbol}={score:.2f}" for symbol, score in self.scores.items())
             self.has_header, self.scores = True, None
             return format_reply("PREPEND X-Throttle:", symbols)
-        return (
-            format_reply("HOLD", decision.message or "")
-            if decision.action is Action.HOLD
-            else DUNNO
-        )
+        if hold:
+            self.is_held = True
+            return format_reply("HOLD", hold.message or "")
+        return DUNNO
 
 
 class Messages:

@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 from throttled.engine.decision import ALLOW, Bill, Decision
 from throttled.engine.engine import Engine
 from throttled.engine.sparing import exempt_recipients
-from throttled.rules.event import checked_event, text_of
+from throttled.rules.event import checked_event
 from throttled.rules.watches import rules_for_workers
 from throttled.sources.connection import BadRequestError, Connection
 from throttled_client._wire import MAX_WORKER_FRAME, VERSION, ProtocolError, decode, encode
@@ -38,7 +38,7 @@ class WorkerConnection(Connection):
 
     def greet(self) -> None:
         info = self.message[2] if self.message[2:] and type(self.message[2]) is dict else {}
-        self.info = tuple((key, text_of(info[key])[:40]) for key in _INFO_KEYS if key in info)
+        self.info = tuple((key, info[key][:40]) for key in _INFO_KEYS if type(info.get(key)) is str)
         if self.sock.fileno() >= 0:
             self._greeted.add(self)
 

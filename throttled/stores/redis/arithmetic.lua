@@ -1,7 +1,7 @@
 -- throttled.counting again, operation for operation, so that both arrive at the same bytes.
 -- A meter is what scripts.py makes of one. Its values are a flat list: two numbers for each slot.
 
-local TOLERANCE, IDLE_LIFE, MAX_USAGE = 1e-6, 172800, 1e30
+local TOLERANCE, IDLE_LIFE, LEAST_DEBT_KEPT, MAX_USAGE = 1e-6, 172800, 100, 1e30
 local min, max, floor = math.min, math.max, math.floor
 
 local function is_record(value)
@@ -31,11 +31,12 @@ local function record_of(meter, expires, usage, values)
 end
 
 -- Returns the level and stamp with the cost added, and when the bucket is empty again.
-local function add(bucket, rate, level, stamp, cost, now)
+local function add(bucket, limit, rate, level, stamp, cost, now)
   local expire = bucket.expire
   if rate then
     local idle = max(now - stamp, 0)
-    level = (idle < expire and max(level - idle * rate, 0) or 0) + cost
+    local left = idle < expire and max(level - idle * rate, 0) or 0
+    level = min(left, limit + max(rate * expire, LEAST_DEBT_KEPT)) + cost
     return level, now, now + min(level / rate, expire)
   end
   local ends, latest = now + expire, now + expire
@@ -70,7 +71,7 @@ local function scaled(bucket, values, at, live, cost, now)
   else
     limit = max(floor(limit * by_rate + TOLERANCE), 1)
   end
-  local idle = add(bucket, rate, values[at], values[at + 1], 0, now) == 0
+  local idle = add(bucket, limit, rate, values[at], values[at + 1], 0, now) == 0
   if idle and limit < cost and cost <= bucket.limit then
     limit = cost
   end
@@ -87,7 +88,7 @@ local function weigh(meter, record, cost, now, least_usage)
       limit, rate, keep_until = scaled(bucket, values, at, live, cost, now)
       expires = max(expires, keep_until)
     end
-    local level, stamp, empty_at = add(bucket, rate, values[at], values[at + 1], cost, now)
+    local level, stamp, empty_at = add(bucket, limit, rate, values[at], values[at + 1], cost, now)
     values[at], values[at + 1] = level, stamp
     if level ~= 0 and empty_at > expires then expires = empty_at end
     if level / limit > usage then usage = level / limit end
@@ -124,7 +125,7 @@ local function given_back(meter, record, cost, taken, now)
     local left = taken[at + 1] == values[at + 1] and cost or 0
     if bucket.rate then
       local rate = bucket.rate * (bucket.dynamic and values[bucket.dynamic.place] or 1)
-      left = min(cost, (add(bucket, rate, taken[at], taken[at + 1], 0, now)))
+      left = min(cost, (add(bucket, math.huge, rate, taken[at], taken[at + 1], 0, now)))
     end
     values[at] = max(values[at] - left, 0)
   end)
