@@ -13,9 +13,9 @@ from throttled.service import raise_descriptor_limit
 
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice(list(SCENARIOS)))
-@click.option("--seconds", default=3.0, show_default=True, help="The length of one measurement.")
+@click.option("--seconds", default=1.0, show_default=True, help="The length of one measurement.")
 @click.option(
-    "--rounds", default=5, show_default=True, help="Each figure is the median of so many."
+    "--rounds", default=15, show_default=True, help="Each figure is the median of so many."
 )
 def main(names: tuple[str, ...], seconds: float, rounds: int) -> None:
     """Measure throttled beside its peers. Exits with 1 if a target is missed or not measured."""

@@ -95,6 +95,28 @@ def throttles(plan: Plan) -> Iterator[Line]:
     yield _ratio("100 throttles / the 2 that match", results["100"].rate / results["2"].rate, 0.7)
 
 
+def maps(plan: Plan) -> Iterator[Line]:
+    def exempting(count: int) -> Throttled:
+        folder = plan.folder / str(count)
+        folder.mkdir()
+        entries = {
+            "users": (f"staff{n}@example.org" for n in range(count)),
+            "recipients": (f"list{n}@example.org" for n in range(count)),
+            "networks": (f"10.{n >> 16}.{n >> 8 & 255}.{n & 255}" for n in range(count)),
+        }
+        for kind, lines in entries.items():
+            (folder / kind).write_text("\n".join(lines))
+        settings = "".join(f'{kind} = ["file:{kind}"]\n' for kind in entries)
+        return Throttled(folder, f"[exempt]\n{settings}{RULES}")
+
+    with exempting(1) as small, exempting(100_000) as large:
+        targets = {"small": small.policy, "large": large.policy}
+        results = plan.load.compare(targets, plan.seconds, plan.rounds)
+    yield Line(
+        "maps of 100,000 entries / of 1", f"{results['large'].rate / results['small'].rate:.2f}"
+    )
+
+
 def million(plan: Plan) -> Iterator[Line]:
     load = plan.load
     with (
@@ -158,8 +180,8 @@ def _stall(measure: str, milliseconds: float) -> Line:
 
 def workers(plan: Plan) -> Iterator[Line]:
     with Throttled(plan.folder / "workers", RULES) as daemon:
-        few = plan.load.start(daemon.workers, plan.seconds).result()
-        many = plan.load.start(daemon.workers, plan.seconds, connections=5000).result()
+        few = plan.load.start(daemon.workers, 5).result()
+        many = plan.load.start(daemon.workers, 5, connections=5000).result()
     yield Line("5,000 busy workers / 64", f"{many.rate / few.rate:.2f}, p99 {many.p99_ms:.0f} ms")
 
 
@@ -174,4 +196,6 @@ def plugin(plan: Plan) -> Iterator[Line]:
     )
 
 
-SCENARIOS = {one.__name__: one for one in (peers, throttles, million, expiry, workers, plugin)}
+SCENARIOS = {
+    one.__name__: one for one in (peers, throttles, maps, million, expiry, workers, plugin)
+}
