@@ -23,6 +23,18 @@ static bool busy;
 static struct event *being_sent;
 static bool was_delayed;
 
+/* Returns TRUE if the delay is left to the service. */
+static bool delay_or_postpone(struct event *event, unsigned int delay_ms)
+{
+	if (service->postpone == NULL || delay_ms == 0) {
+		delay_event(event, delay_ms);
+		return FALSE;
+	}
+	service->postpone(delay_ms);
+	event_add_int(event, "throttled", delay_ms);
+	return TRUE;
+}
+
 static void throttle(struct event *event, enum log_type log_type)
 {
 	if (event->sending_name == NULL || busy)
@@ -30,18 +42,19 @@ static void throttle(struct event *event, enum log_type log_type)
 
 	int saved_errno = errno;
 	uint64_t slept_before = delay_total_ms();
+	bool postponed = FALSE;
 	busy = TRUE;
 	T_BEGIN {
 		const struct subject subject = { event->sending_name, event, log_type, NULL, 0 };
 
 		if (strcmp(subject.name, service->command_event) != 0)
-			delay_event(event, report_event(&subject));
+			postponed = delay_or_postpone(event, report_event(&subject));
 		else if (service->command_finished != NULL)
 			service->command_finished(event);
 		events_refresh();
 	} T_END;
 	busy = FALSE;
-	was_delayed = delay_total_ms() != slept_before;
+	was_delayed = postponed || delay_total_ms() != slept_before;
 	errno = saved_errno;
 }
 

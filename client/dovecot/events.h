@@ -9,6 +9,8 @@ struct service_events {
 	/* Each may be NULL. */
 	void (*command_finished)(struct event *event);
 	void (*event_freed)(struct event *event);
+	/* Takes over the delay of any other event, to sleep it at the end of the command. */
+	void (*postpone)(unsigned int delay_ms);
 };
 
 void events_start(const struct service_events *service);

@@ -2,6 +2,7 @@
 #include "array.h"
 #include "lib-event-private.h"
 #include "mail-user.h"
+#include "master-service.h"
 #include "net.h"
 #include "time-util.h"
 
@@ -128,6 +129,8 @@ static struct value derived_value(const struct subject *subject, const char *nam
 		add_once(&categories, failure_log_type_names[subject->log_type]);
 		return list_value(&categories);
 	}
+	if (strcmp(name, "protocol") == 0)
+		return TEXT_VALUE(master_service_get_name(master_service));
 	if (strcmp(name, "source_location") == 0)
 		return TEXT_VALUE(t_strdup_printf("%s:%u", event->source_filename,
 						  event->source_linenum));
@@ -155,13 +158,19 @@ struct value fields_get(const struct subject *subject, const char *name)
 {
 	struct value value = stored_value(subject, name);
 
-	return value.type != VALUE_MISSING ? value : derived_value(subject, name);
+	if (value.type == VALUE_MISSING)
+		return derived_value(subject, name);
+	/* LMTP's stand-in for a user would be one key for all deliveries. */
+	if (value.type == VALUE_TEXT && strcmp(name, "user") == 0 &&
+	    strcmp(value.text, "raw mail user") == 0)
+		return missing;
+	return value;
 }
 
 const char *const *fields_names(const struct subject *subject)
 {
 	static const char *const derived[] = {
-		"category", "source_location", "duration", "user", "remote_ip",
+		"category", "source_location", "duration", "protocol", "user", "remote_ip",
 		"net_in_bytes", "net_out_bytes",
 	};
 	ARRAY_TYPE(const_string) names;

@@ -25,6 +25,7 @@ static struct {
 	struct client *client;
 	struct lmtp_client_vfuncs super;
 	uint64_t input_mark, output_mark;
+	unsigned int postponed_ms;
 } session;
 
 static const char *text_of(struct event *event, const char *name)
@@ -76,13 +77,21 @@ static unsigned int report_portably(struct event *event, unsigned int status)
 	return report_event(&subject);
 }
 
+/* If Dovecot is reloaded during a sleep between a delivery and its reply, it answers 421 for a
+   message that it has stored, and the sender sends that again. */
+static void postpone(unsigned int delay_ms)
+{
+	session.postponed_ms = I_MIN(session.postponed_ms + delay_ms, WIRE_MAX_DELAY_MS);
+}
+
 static void command_finished(struct event *event)
 {
 	unsigned int status;
 
 	if (str_to_uint(text_of(event, "status_code"), &status) < 0)
 		status = STATUS_ABORTED;
-	unsigned int delay_ms = report_portably(event, status);
+	unsigned int delay_ms = session.postponed_ms + report_portably(event, status);
+	session.postponed_ms = 0;
 	if (wants_dovecot_name()) {
 		const struct subject subject = { DOVECOT_EVENT, event, LOG_TYPE_DEBUG, NULL, 0 };
 
@@ -96,6 +105,7 @@ static const struct service_events lmtp_events = {
 	.command_event = DOVECOT_EVENT,
 	.delivers_mail = TRUE,
 	.command_finished = command_finished,
+	.postpone = postpone,
 };
 
 static void destroy(struct client *client)

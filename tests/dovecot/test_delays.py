@@ -4,11 +4,12 @@ import os
 import re
 import signal
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
-from tests.dovecot.clients import ANN, Imap, Lmtp, Pop3, message
+from tests.dovecot.clients import ANN, BOB, Imap, Lmtp, Pop3, message
 from tests.dovecot.scripted_daemon import decision, watch
 from tests.servers.process import wait_until
 
@@ -86,11 +87,24 @@ def test_lmtp_and_pop3_delays_reach_metrics(scripted, start_dovecot, connect):
         command("stat", "pop3_command_finished"),
         delay_ms=100,
     )
-    config = "".join(metric(name, f"event={name} AND throttled=100") for name in events)
+    # An LMTP command sleeps for the events within it too.
+    delays = zip(events, (100, 200, 100), strict=True)
+    config = "".join(metric(name, f"event={name} AND throttled={ms}") for name, ms in delays)
     dovecot = start_dovecot(scripted.socket, config)
     assert connect(Lmtp, dovecot).deliver(ANN) >= 0.2
     connect(Pop3, dovecot).command("STAT")
     wait_until(lambda: [metric_count(dovecot, name) for name in events] == [1, 1, 1], "metrics")
+
+
+def test_a_reload_during_a_deliverys_delay_acknowledges_the_mail(scripted, start_dovecot, connect):
+    scripted.watch(watch("mail_delivery_finished"), delay_ms=60_000)
+    dovecot = start_dovecot(scripted.socket)
+    with ThreadPoolExecutor() as pool:
+        delivery = pool.submit(connect(Lmtp, dovecot).deliver, ANN, BOB)
+        wait_until(lambda: scripted.events, "the first report")
+        dovecot.run("doveadm", "reload")
+        delivery.result()  # raises unless both recipients get 250
+    assert [len(dovecot.messages(user)) for user in (ANN, BOB)] == [1, 1]
 
 
 def test_a_metric_added_later_does_not_end_the_watch(scripted, start_dovecot, connect):

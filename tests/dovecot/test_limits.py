@@ -199,3 +199,11 @@ def test_a_block_is_the_maximum_delay(scripted, start_daemon, start_dovecot, con
         imap.append()
     wait_until(lambda: len(scripted.relayed) == 2, "the decision")
     assert scripted.relayed[1][2:4] == ["delay", 60_000]
+
+
+def test_events_have_their_protocol_and_no_made_up_user(start_both, connect):
+    rules = throttle("imap", "event=imap_command_finished AND protocol=imap", 99)
+    daemon, dovecot = start_both(rules + throttle("all", "event=mail_*", 999))
+    connect(Lmtp, dovecot).deliver(ANN)
+    connect(Imap, dovecot).ok("NOOP")
+    assert {place[:2] for place in daemon.counts()} == {("imap", ANN), ("all", ANN)}
