@@ -37,6 +37,8 @@ def warnings(event_filter, extra="", top=POLICY):
         ("event=postfix_data", "cost = 'size'", "the size is the client's claim"),
         ("event=postfix_end_of_message", "action = 'tag'", "cannot add a header"),
         ("event=postfix_message", "type = 'to'\naction = 'defer'", "holds for the whole message"),
+        ("event=mail_delivery_finished", "type = 'to'", "its recipient is the user"),
+        ("event=lmtp_command_finished", "type = 'ip'\ncost = 'size'", "only to Python's LmtpHook"),
         ("event=postfix_rpct", "", 'did you mean "postfix_rcpt"?'),
         ("event=imap_command_finish", "", 'did you mean "imap_command_finished"?'),
         ("event=postfix_rcpt AND sasl_usrname=a", "", 'did you mean "sasl_username"?'),

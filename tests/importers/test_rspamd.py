@@ -275,3 +275,8 @@ def test_refusals(text, message):
     with pytest.raises(SourceError) as error:
         run(text)
     assert str(error.value).startswith(message)
+
+
+def test_a_pair_whose_rate_has_a_period():
+    throttles, _, _ = run('rates { user = [100, "2 / 1min"]; }')
+    assert throttles["user"]["buckets"] == [{"rate": "2 / 1min", "burst": 100}]

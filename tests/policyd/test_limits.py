@@ -103,6 +103,14 @@ def test_two_daemons_are_exact_for_many_new_users_and_at_a_restart(database, sta
         database.sql(f"UPDATE ratelimit SET rdate = '{ago(DAY)}'")
 
 
+def test_a_window_that_starts_hours_ahead_locks_nobody_out(database, start):
+    create_table(database)
+    add_row(database, "ann", 600, 1, 1)
+    database.sql(f"UPDATE ratelimit SET rdate = '{ago(-9 * 3600)}'")
+    daemon = start(database.dsn, "-l 1 -r 600")
+    assert [ask_at_once([(daemon, "ann")]) == [DUNNO] for _ in range(2)] == [True, False]
+
+
 def test_the_old_key_works_with_one_window(database, start):
     create_table(database, before_1_1=True)
     add_row(database, "ann", 600, 2, 1)

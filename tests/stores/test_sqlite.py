@@ -223,6 +223,18 @@ async def test_a_deleted_file_is_written_anew(new_store, path):
         assert (await counts_of_users(store, 300), store.told) == ({1}, {"ann": BLOCK})
 
 
+async def test_a_file_that_replaces_the_open_one_is_set_aside_whole(new_store, path):
+    async with running(new_store()) as store:
+        await charge_users(store, 300)
+        backup = path.with_name("backup")
+        backup.write_bytes(b"a backup")
+        backup.replace(path)
+        await store.put_note("ann", BLOCK)
+    async with running(new_store()) as store:
+        assert (await counts_of_users(store, 300), store.told) == ({1}, {"ann": BLOCK})
+    assert [kept.read_bytes() for kept in path.parent.glob("*.corrupt-*")] == [b"a backup"]
+
+
 def overwrite(path):
     path.write_bytes(b"not a database " * 1000)
 

@@ -15,6 +15,8 @@ from throttled.rules.throttle import Throttle
 from throttled.text import did_you_mean
 
 _ADVICE = {
+    ("mail_delivery_finished", "recipient"): '; its recipient is the user, so use type = "user"',
+    ("mail_delivery_finished", "size"): "; use message_size",
     ("lmtp_command_finished", "user"): '; use type = "global", or event=mail_delivery_finished',
     ("postfix_rcpt", "recipient_count"): "; leave `cost` out, or use event=postfix_data",
 }
@@ -68,6 +70,9 @@ def _lint_for_event(throttle: Throttle, name: str) -> Iterator[tuple[str, str]]:
     if assuming(throttle.filter.tree, known) is False:
         fields = sorted({term.field for term in comparisons(throttle.filter.tree)} & lacking)
         yield "filter", f"can never match {name}, which has no {' or '.join(fields)}"
+    if name == "lmtp_command_finished":
+        for field in sorted(throttle.fields() & {"sender", "recipient", "recipient_count", "size"}):
+            yield "filter", f"applies only to Python's LmtpHook: Dovecot's {name} has no {field}"
     refuses = any(limit.bucket.refuses for limit in throttle.limits.limits)
     if name == POSTFIX_MESSAGE and refuses and "recipient" in throttle.selector.fields:
         yield key_setting, "one recipient's refusal holds for the whole message; use postfix_rcpt"

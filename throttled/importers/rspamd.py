@@ -256,7 +256,8 @@ def _is_pair(value: Value) -> bool:
     return (
         isinstance(value, list)
         and len(value) == 2
-        and all(isinstance(part, float | str) and "/" not in str(part) for part in value)
+        and all(isinstance(part, float | str) for part in value)
+        and "/" not in str(value[0])
     )
 
 

@@ -51,6 +51,7 @@ INSERT INTO ratelimit (username, quota, used, rate, rdate)
   SELECT username, quota, used, COALESCE(rate, {rate}), rdate FROM ratelimit_old;
 DROP TABLE ratelimit_old;""",
 }
+_FAR_AHEAD_SECONDS = 900
 
 
 class RateLimitTable:
@@ -66,7 +67,12 @@ class RateLimitTable:
         else:
             age = sa.extract("epoch", _NOW) - sa.extract("epoch", columns.rdate)
         # Neither an unreadable rdate nor a NULL rate (before 1.1) may stop a user's mail for good.
-        ended = sa.or_(age.is_(None), age >= sa.func.coalesce(columns.rate, windows[-1].rate))
+        # An rdate far ahead was written in a local time east of UTC.
+        ended = sa.or_(
+            age.is_(None),
+            age < -_FAR_AHEAD_SECONDS,
+            age >= sa.func.coalesce(columns.rate, windows[-1].rate),
+        )
         of_user = columns.username == sa.bindparam("name")
         self._lock = (
             sa.select(columns.rate, columns.quota, columns.used, ended.label("ended"))

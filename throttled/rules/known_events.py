@@ -42,5 +42,5 @@ LACKING_FIELDS: dict[str, frozenset[str]] = {
     "pop3_command_finished": _NO_MESSAGE,
     "lmtp_command_finished": frozenset(("user",)),
     "smtp_server_command_finished": frozenset(),
-    "mail_delivery_finished": frozenset(("size",)),
+    "mail_delivery_finished": frozenset(("recipient", "recipient_count", "size")),
 }

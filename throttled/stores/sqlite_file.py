@@ -86,6 +86,7 @@ class SqliteFile:
         self.path = folder / FILE_NAME
         self.first_page = 1
         self.last_page = 0
+        self._inode = 0
         self._resources = contextlib.ExitStack()
         self._connection: sqlite3.Connection
 
@@ -96,6 +97,7 @@ class SqliteFile:
         self._lock_folder()
         if not self.path.exists():
             self.path.touch(mode=0o600)
+        self._inode = self.path.stat().st_ino
         database = sqlite3.connect(self.path, timeout=1, check_same_thread=False)
         self._connection = self._resources.enter_context(contextlib.closing(database))
         # Any Python string can be a name, even one that is not valid Unicode.
@@ -158,7 +160,7 @@ class SqliteFile:
 
     @_corruption_apart()
     def write(self, update: Update) -> None:
-        self.path.stat()  # SQLite would go on writing to a file that has been deleted
+        self._check_still_there()
         database = self._connection
         database.execute("PRAGMA journal_mode = WAL")
         database.execute("PRAGMA journal_size_limit = 8000000")
@@ -193,6 +195,14 @@ class SqliteFile:
         else:
             query = f"REPLACE INTO {table} VALUES (CAST(? AS TEXT), {columns})"
         self._connection.execute(query, (_utf8(name), *(row or ())))
+
+    def _check_still_there(self) -> None:
+        """SQLite would go on writing to a file that has been deleted or replaced."""
+        if self.path.stat().st_ino != self._inode:
+            # The journal is the old file's, and would ruin the new one.
+            for suffix in ("-wal", "-shm"):
+                Path(f"{self.path}{suffix}").unlink(missing_ok=True)
+            raise CorruptFileError("it was replaced while the daemon ran")
 
     def _number(self, query: str) -> int:
         return int(self._connection.execute(query).fetchone()[0])
