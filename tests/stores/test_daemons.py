@@ -99,3 +99,24 @@ async def test_a_daily_limit_ends_while_the_daemon_is_stopped(start_daemon, days
     async with running(SqliteStore(daemon.state_dir, then)) as store:
         await send(store, Meter("outbound", [FirstUseWindow(limit=5, expire=DAY)]), "ann", 5)
     assert passing([daemon.start()], 1) == passes
+
+
+def test_blocks_and_their_lifting_reach_the_other_daemon(start_daemon, redis, prefix):
+    config = f"""
+        [store]
+        url = "{redis.url}"
+        prefix = "{prefix}"
+        timeout = "10s"
+
+        [throttle.t]
+        filter = "event=e"
+        action = "defer"
+        block_for = "1h"
+        buckets = [{{ max_count = 1, expire = "3650d" }}]"""
+    one, other = start_daemon(config), start_daemon(config)
+    assert [one.send(event="e", user="ann")["action"] for _ in range(2)] == ["allow", "defer"]
+    wait_until(lambda: other.json("list", "--interventions"), "the block")
+    assert other.send(event="unwatched", user="ann")["blocked"] == "ann"
+    other.ctl("lift", "ann")
+    wait_until(lambda: not one.json("list", "--interventions"), "the block to end")
+    assert one.send(event="e", user="ann")["action"] == "allow"
