@@ -1,14 +1,14 @@
 """Custom limits: loading an admin's Python function, and keeping its faults away from the mail."""
 
-import contextlib
 import importlib
 import logging
 import runpy
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NoReturn
+from collections.abc import Callable, Mapping
+from types import FrameType
+from typing import Any
 
 import trio
 
@@ -73,8 +73,7 @@ class CustomFunction:
         # A copy, so that the function cannot change what other throttles see.
         copy = {name: [*value] if type(value) is list else value for name, value in event.items()}
         try:
-            with _time_limit():
-                answer = self._function(copy)
+            answer = _call_in_time(self._function, copy)
             return None if answer is None else self._understand(answer)
         except _TooSlow:
             self._paused_until = time.monotonic() + PAUSE_AFTER_TIMEOUT
@@ -107,20 +106,22 @@ def _in_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
-def _interrupt(*_: object) -> NoReturn:
-    raise _TooSlow
+def _interrupt(_number: int, frame: FrameType | None) -> None:
+    # Raised here instead of in the function, it could skip the stopping of the timer.
+    if frame and frame.f_code is not _call_in_time.__code__:
+        raise _TooSlow
 
 
-@contextlib.contextmanager
-def _time_limit() -> Iterator[None]:
+def _call_in_time(function: Function, event: Event) -> Any:
     handler = signal.signal(signal.SIGALRM, _interrupt)
     started = time.monotonic()
     # It rings again and again, for a function that catches everything.
     timer = signal.setitimer(signal.ITIMER_REAL, TIME_LIMIT, TIME_LIMIT / 10)
     try:
-        yield
+        answer = function(event)
     finally:
         signal.setitimer(signal.ITIMER_REAL, *timer)
         signal.signal(signal.SIGALRM, handler)
     if time.monotonic() - started >= TIME_LIMIT:
         raise _TooSlow
+    return answer
