@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.servers.daemon import Daemon
+from tests.servers.dovecot import VERSIONS, require_dovecot
 from tests.servers.process import shared_folder
 
 settings.register_profile(
@@ -25,6 +26,13 @@ def pytest_sessionfinish(session):
 def folder():
     with shared_folder() as path:
         yield path
+
+
+@pytest.fixture(params=VERSIONS)
+def version(request):
+    """Each supported Dovecot."""
+    require_dovecot(request.param)
+    return request.param
 
 
 @pytest.fixture

@@ -14,11 +14,9 @@ from tests.dovecot.clients import ANN, Imap, Lmtp
 from tests.servers.daemon import Daemon
 from tests.servers.dovecot import (
     DAEMON_SETTINGS,
-    VERSIONS,
     Dovecot,
     in_chroot,
     lasting_folder,
-    require_dovecot,
 )
 from tests.servers.process import wait_until
 from throttled.ctl.doctor import programs
@@ -26,12 +24,6 @@ from throttled.ctl.dovecot_plugin import PLUGIN_FILE, SETTINGS_FILE
 
 IMAP = throttle("reading", "imap_command_finished")
 LMTP = throttle("delivery", "lmtp_command_finished", 'type = "global"')
-
-
-@pytest.fixture(params=VERSIONS)
-def version(request):
-    require_dovecot(request.param)
-    return request.param
 
 
 @pytest.fixture

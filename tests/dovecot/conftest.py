@@ -4,13 +4,7 @@ import re
 import pytest
 
 from tests.dovecot.scripted_daemon import ScriptedDaemon
-from tests.servers.dovecot import DAEMON_SETTINGS, VERSIONS, Dovecot, require_dovecot
-
-
-@pytest.fixture(params=VERSIONS)
-def version(request):
-    require_dovecot(request.param)
-    return request.param
+from tests.servers.dovecot import DAEMON_SETTINGS, Dovecot
 
 
 @pytest.fixture

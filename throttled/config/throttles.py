@@ -11,7 +11,7 @@ from throttled.config.settings import TOP_LEVEL_KEYS
 from throttled.config.table import Report, Table
 from throttled.config.values import boolean, duration, one_of, text, whole_number
 from throttled.rules.filter_syntax import parse_filter
-from throttled.rules.limits import STRENGTH, Limit, Limits
+from throttled.rules.limits import Limit, Limits, strongest
 from throttled.rules.overrides import Overrides
 from throttled.rules.selectors import TYPES, Selector
 from throttled.rules.throttle import ALL_FIELDS, Throttle
@@ -36,9 +36,7 @@ def read_throttle(name: str, table: Table, maps: Maps) -> Throttle | None:
     maker = _LimitsMaker(name, table)
     limits = maker.limits([] if kind == "function" else read_limits(table, name), None)
     if limits.limits:
-        maker.own_action = max(
-            (limit.action for limit in limits.limits), key=STRENGTH.__getitem__
-        ).value
+        maker.own_action = strongest(limit.action for limit in limits.limits).value
     custom = _read_function(name, table, maker) if kind == "function" else None
     if "fields" in table and kind != "function":
         table.problem("fields", "is only for a throttle with a `function`")

@@ -49,7 +49,7 @@ async def _run(daemon: Daemon, sockets: Sockets, task_status: trio.TaskStatus[No
         await outer.start(run_store)
         try:
             engine.peaks.load(daemon.local_store.history)
-            engine.configure(engine.ruleset)
+            engine.peaks.configure(engine.ruleset, engine.clock())
             daemon.local_store.history.clear()
             async with trio.open_nursery() as nursery:
                 sources: tuple[Source[Any], ...] = (daemon.workers, daemon.postfix)

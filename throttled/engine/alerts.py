@@ -9,7 +9,6 @@ from typing import Any
 from throttled.counting.buckets import Window
 from throttled.engine.decision import Overage
 from throttled.logs import log_fields
-from throttled.units import format_duration, tidy
 
 log = logging.getLogger(__name__)
 
@@ -34,16 +33,7 @@ class Alerts:
         bucket = reading.bucket
         is_window = isinstance(bucket, Window)
         quiet[limit.label] = reading.stamp if is_window else now + max(bucket.span, _SHORTEST_QUIET)
-        alert = {
-            "throttle": limits.name,
-            "key": charge.key,
-            "bucket": limit.label,
-            "count": math.ceil(tidy(reading.level)),
-            "limit": tidy(bucket.limit),
-            "period": format_duration(round(bucket.span, 3)),
-            "action": overage.action.value,
-            "shadow": limits.shadow,
-        }
+        alert = {**overage.facts(), "action": overage.action.value, "shadow": limits.shadow}
         if blocked_until:
             alert["blocked_until"] = math.ceil(blocked_until)
         log_fields(log, logging.WARNING, "limit crossed", alert)

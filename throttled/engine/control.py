@@ -9,9 +9,15 @@ from typing import Any
 
 from throttled.engine.audit import audit
 from throttled.engine.engine import Engine
-from throttled.engine.interventions import MAX_INTERVENTIONS, Intervention, Kind, plain_key
+from throttled.engine.interventions import (
+    MAX_INTERVENTIONS,
+    Intervention,
+    Kind,
+    names_many,
+    plain_key,
+)
 from throttled.rules.throttle import Throttle
-from throttled.stores.base import StoreError
+from throttled.stores.base import Note, StoreError
 from throttled.text import did_you_mean
 
 Step = Callable[[], Awaitable[object]]
@@ -59,7 +65,7 @@ async def intervene(
         chosen[0].limits_from(settings, key)
     elif "*" in key:
         raise ValueError(f"{kind} takes one key or a network, not a pattern")
-    if throttle and not any(mark in key for mark in "*?/"):
+    if throttle and not names_many(key):
         key = chosen[0].selector.spellings(key)[-1]
     now = engine.clock()
     entry = Intervention(
@@ -71,12 +77,12 @@ async def intervene(
             f"there may be {MAX_INTERVENTIONS} blocks, exemptions and overrides at most"
         )
     audit(kind, entry.key, by, throttle, entry.until, settings)
-    replaced = [
-        other
-        for other in _entries_of(engine, key)
-        if (kind, throttle, other.kind) == ("exempt", None, "block") and other.name != entry.name
-    ]
-    notes = {entry.name: entry.as_note()} | {other.name: None for other in replaced}
+    notes: dict[str, Note | None] = {entry.name: entry.as_note()}
+    if kind == "exempt" and throttle is None:
+        # It also ends the blocks that single throttles have on the key.
+        for other in _entries_of(engine, key):
+            if other.kind == "block":
+                notes.setdefault(other.name, None)
     await _each(partial(engine.store.put_note, name, note) for name, note in notes.items())
     return entry
 
@@ -95,13 +101,14 @@ async def lift(engine: Engine, key: str, by: str) -> list[Intervention]:
 
 def _entries_of(engine: Engine, key: str) -> list[Intervention]:
     """A throttle's own spelling counts only for its own entries: ann+x and ann are two users."""
+    plain = plain_key(key)
     places: set[tuple[str | None, str]] = set()
     for name, throttle in engine.ruleset.throttles.items():
         places.update((name, plain_key(spelling)) for spelling in throttle.selector.spellings(key))
     return [
         entry
         for entry in engine.interventions.current()
-        if entry.key == plain_key(key) or (entry.throttle, entry.key) in places
+        if entry.key == plain or (entry.throttle, entry.key) in places
     ]
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from throttled.counting.charge import Charge, Reading
-from throttled.rules.limits import MAX_DELAY, REFUSALS, STRENGTH, Action, Limit, Limits
+from throttled.rules.limits import MAX_DELAY, REFUSALS, Action, Limit, Limits, strongest
 from throttled.rules.messages import BLOCKED, EXCEEDED, TOO_LARGE, TRY_LATER
 from throttled.units import format_duration, tidy
 
@@ -71,6 +71,21 @@ class Overage(NamedTuple):
         needed = level + charge.cost if charge.meter.count_refused else level
         return max(bucket.admits_at(needed, stamp) - charge.at, 0.001)
 
+    def facts(self) -> dict[str, Any]:
+        """As a refusal and an alert tell them."""
+        return {
+            "throttle": self.charge.meter.name,
+            "key": self.charge.key,
+            "bucket": self.limit.label,
+            "count": math.ceil(tidy(self.reading.level)),
+            "limit": tidy(self.reading.bucket.limit),
+            "period": period_of(self.reading),
+        }
+
+
+def period_of(reading: Reading) -> str:
+    return format_duration(round(reading.bucket.span, 3))
+
 
 def overages(bill: Bill) -> Iterator[Overage]:
     for charge in bill:
@@ -94,20 +109,21 @@ def decide(block: Block | None, found: list[Overage]) -> Decision:
         return Decision(Action.DELAY, round(MAX_DELAY * 1000), scores)
     if not enforced:
         return ALLOW
-    action = max((overage.action for overage in enforced), key=STRENGTH.__getitem__)
-    strongest = [overage for overage in enforced if overage.action is action]
+    action = strongest(overage.action for overage in enforced)
+    deciding = [overage for overage in enforced if overage.action is action]
     if action is Action.TAG:
         return Decision(action, 0, scores)
     if action is Action.DELAY:
-        return Decision(action, _delay_ms(strongest), scores)
-    longest = max(strongest, key=lambda overage: (overage.never_fits, overage.retry_after))
+        return Decision(action, _delay_ms(deciding), scores)
+    longest = max(deciding, key=lambda overage: (overage.never_fits, overage.retry_after))
     default = TRY_LATER if action is Action.DEFER else EXCEEDED
     message = longest.limit.message or (TOO_LARGE if longest.never_fits else default)
+    wait = format_duration(math.ceil(longest.retry_after))
     can_retry = action in REFUSALS and not longest.never_fits
     return Decision(
         action,
         scores=scores,
-        message=message.render(_placeholders(longest)),
+        message=message.render({**longest.facts(), "retry_after": wait}),
         smtp_status=message.smtp_status(action),
         retry_after_ms=math.ceil(longest.retry_after * 1000) if can_retry else None,
         refused_by=frozenset(o.charge.meter.name for o in enforced if o.action in REFUSALS),
@@ -121,15 +137,3 @@ def _delay_ms(delaying: list[Overage]) -> int:
         name = charge.meter.name
         by_throttle[name] = max(limit.delay(reading), by_throttle.get(name, 0))
     return round(min(sum(by_throttle.values()), MAX_DELAY) * 1000)
-
-
-def _placeholders(overage: Overage) -> dict[str, object]:
-    charge, _, reading = overage
-    return {
-        "throttle": charge.meter.name,
-        "key": charge.key,
-        "limit": tidy(reading.bucket.limit),
-        "period": format_duration(round(reading.bucket.span, 3)),
-        "count": math.ceil(tidy(reading.level)),
-        "retry_after": format_duration(math.ceil(overage.retry_after)),
-    }

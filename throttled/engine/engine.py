@@ -11,7 +11,7 @@ from throttled.engine.peaks import Peaks
 from throttled.engine.statistics import Statistics
 from throttled.engine.tripwire import Tripwire
 from throttled.rules.event import Event
-from throttled.rules.limits import STRENGTH, Action, Limits
+from throttled.rules.limits import Action, Limits, strongest
 from throttled.rules.ruleset import Ruleset
 from throttled.stores.base import Clock, Store
 
@@ -110,15 +110,14 @@ class Engine:
 
     def _enforce(self, bill: Bill) -> Decision:
         found = list(overages(bill))
-        strongest: dict[Charge[Limits], Action] = {}
+        asked: dict[Charge[Limits], list[Action]] = {}
         for overage in found:
             throttle = self.ruleset.throttles.get(overage.charge.meter.name)
             by_user = throttle is not None and throttle.type == "user"
             self.alerts.notice(overage, self.tripwire.check(overage, by_user))
-            actions = (overage.action, strongest.get(overage.charge, Action.ALLOW))
-            strongest[overage.charge] = max(actions, key=STRENGTH.__getitem__)
-        for charge, action in strongest.items():
-            self.statistics.over[charge.meter.name, action, charge.meter.shadow] += 1
+            asked.setdefault(overage.charge, []).append(overage.action)
+        for charge, actions in asked.items():
+            self.statistics.over[charge.meter.name, strongest(actions), charge.meter.shadow] += 1
         decision = decide(bill.block, found)
         self.statistics.blocked += bill.block is not None
         if decision.delay_ms:

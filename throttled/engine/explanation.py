@@ -3,7 +3,7 @@
 from typing import Any
 
 from throttled.counting.charge import Charge
-from throttled.engine.decision import Bill, Decision, decide, overages
+from throttled.engine.decision import Bill, Decision, decide, overages, period_of
 from throttled.engine.engine import Engine
 from throttled.engine.listing import row_of
 from throttled.rules.event import Event
@@ -11,7 +11,7 @@ from throttled.rules.filter_match import compile_filter, why_not
 from throttled.rules.known_events import POSTFIX_EVENTS, POSTFIX_MESSAGE
 from throttled.rules.limits import Limits
 from throttled.rules.throttle import Throttle
-from throttled.units import format_duration, tidy
+from throttled.units import tidy
 
 
 def describe(decision: Decision, bill: Bill) -> dict[str, Any]:
@@ -69,7 +69,7 @@ def _key_entry(charge: Charge[Limits]) -> dict[str, Any]:
                 "bucket": row.bucket,
                 "count": row.used,
                 "limit": row.limit,
-                "period": format_duration(round(reading.bucket.span, 3)),
+                "period": period_of(reading),
                 "resets_at": row.resets_at,
                 "action": overage.action.value if overage else "allow",
             }

@@ -42,7 +42,7 @@ class Intervention:
 
     @property
     def is_pattern(self) -> bool:
-        return self.kind == "override" and any(mark in self.key for mark in "*?/")
+        return self.kind == "override" and names_many(self.key)
 
     def as_note(self) -> Note:
         return Note(json.dumps(asdict(self)), self.until)
@@ -56,6 +56,11 @@ class Intervention:
 
 def _name(kind: Kind, throttle: str | None, key: str) -> str:
     return f"{'override' if kind == 'override' else 'access'} {throttle or '*'} {key}"
+
+
+def names_many(key: str) -> bool:
+    """Whether it is a pattern or a network."""
+    return any(mark in key for mark in "*?/")
 
 
 def plain_key(typed: str) -> str:

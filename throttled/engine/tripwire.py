@@ -8,7 +8,7 @@ import trio
 from throttled.engine.audit import audit
 from throttled.engine.decision import Overage
 from throttled.engine.interventions import MAX_INTERVENTIONS, Intervention, Interventions, plain_key
-from throttled.rules.limits import STRENGTH
+from throttled.rules.limits import strongest
 from throttled.stores.base import Clock, Store, StoreError
 
 log = logging.getLogger(__name__)
@@ -61,6 +61,6 @@ class Tripwire:
 
 def _trips(overage: Overage) -> bool:
     """An early warning does not trip, and neither does one message that is merely too large."""
-    strongest = max(STRENGTH[limit.action] for limit in overage.charge.meter.limits)
+    final = strongest(limit.action for limit in overage.charge.meter.limits)
     too_large = overage.never_fits and overage.charge.refuses()
-    return STRENGTH[overage.limit.action] == strongest and not too_large
+    return overage.limit.action is final and not too_large

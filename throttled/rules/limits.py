@@ -1,7 +1,7 @@
 """A throttle's buckets, each with what happens beyond it. The sleep formula is `Limit.delay`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -25,6 +25,10 @@ class Action(StrEnum):
 
 STRENGTH = {action: strength for strength, action in enumerate(Action)}
 REFUSALS = frozenset((Action.DEFER, Action.REJECT))
+
+
+def strongest(actions: Iterable[Action]) -> Action:
+    return max(actions, key=STRENGTH.__getitem__)
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,17 +3,6 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-REDIS_SCHEMES = (
-    "redis",
-    "rediss",
-    "unix",
-    "redis+unix",
-    "redis+sentinel",
-    "rediss+sentinel",
-    "redis+cluster",
-    "rediss+cluster",
-)
-
 
 @dataclass(frozen=True)
 class StoreSettings:

@@ -5,7 +5,16 @@ from dataclasses import dataclass, field
 from typing import Literal
 from urllib.parse import unquote
 
-from throttled.stores.settings import REDIS_SCHEMES
+_SCHEMES = (
+    "redis",
+    "rediss",
+    "unix",
+    "redis+unix",
+    "redis+sentinel",
+    "rediss+sentinel",
+    "redis+cluster",
+    "rediss+cluster",
+)
 
 _MAX_LENGTH = 4096
 _SERVER = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9_.-]+))(?::([0-9]{1,5}))?")
@@ -48,8 +57,8 @@ def parse_url(url: str) -> RedisUrl:
         raise ValueError(f"a store URL has at most {_MAX_LENGTH} characters")
     scheme, separator, rest = url.strip().partition("://")
     scheme = scheme.lower()
-    if not separator or scheme not in REDIS_SCHEMES:
-        forms = ", ".join(f"{scheme}://" for scheme in REDIS_SCHEMES)
+    if not separator or scheme not in _SCHEMES:
+        forms = ", ".join(f"{scheme}://" for scheme in _SCHEMES)
         raise ValueError(f"must be memory:// or start with one of {forms}; for SQLite, set no url")
     rest, _, query = rest.partition("?")
     authority, _, path = rest.partition("/")
