@@ -28,9 +28,9 @@ def units(folder):
     return sorted([*folder.glob("*.service"), *folder.glob("*.socket")])
 
 
-def analyze(*arguments):
+def analyze(*arguments, **environment):
     command = [require_systemd_analyze(), *arguments]
-    return subprocess.run(command, capture_output=True, text=True)
+    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
 
 
 def test_systemd_finds_no_fault_in_the_units(units):
@@ -39,6 +39,15 @@ def test_systemd_finds_no_fault_in_the_units(units):
         result.returncode,
         [line for line in result.stderr.splitlines() if "throttled" in line],
     ) == (0, [])
+
+
+def test_systemd_finds_no_fault_in_the_drop_in_for_dovecot(units, folder):
+    (folder / "mailbox.service").write_text("[Service]\nExecStart=/bin/true\n")
+    (folder / "mailbox.service.d").mkdir()
+    (folder / "dovecot-throttle.conf").rename(folder / "mailbox.service.d/throttle.conf")
+    result = analyze("verify", folder / "mailbox.service", SYSTEMD_LOG_LEVEL="debug")
+    assert result.returncode == 0
+    assert f"Command Line: {BIN}/throttlectl dovecot-plugin --if-stale\n" in result.stdout
 
 
 def test_the_service_is_hardened(units, folder):

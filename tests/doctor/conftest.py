@@ -5,7 +5,7 @@ from click.testing import CliRunner
 
 from tests.doctor.report import Report
 from throttled.ctl.cli import main
-from throttled.ctl.dovecot_plugin import find_dovecot
+from throttled.ctl.installed_dovecot import find_dovecot
 
 
 @functools.cache

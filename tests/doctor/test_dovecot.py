@@ -2,8 +2,6 @@
 
 import contextlib
 import os
-import re
-import shutil
 import socket
 import subprocess
 
@@ -13,14 +11,17 @@ from tests.doctor.report import Report, throttle
 from tests.dovecot.clients import ANN, Imap, Lmtp
 from tests.servers.daemon import Daemon
 from tests.servers.dovecot import (
+    CHANGED_API,
     DAEMON_SETTINGS,
     Dovecot,
+    age,
+    build_plugin,
     in_chroot,
     lasting_folder,
 )
 from tests.servers.process import wait_until
 from throttled.ctl.doctor import programs
-from throttled.ctl.dovecot_plugin import PLUGIN_FILE, SETTINGS_FILE
+from throttled.ctl.installed_dovecot import PLUGIN_FILE, SETTINGS_FILE
 
 IMAP = throttle("reading", "imap_command_finished")
 LMTP = throttle("delivery", "lmtp_command_finished", 'type = "global"')
@@ -60,16 +61,6 @@ def counted_in_real_sessions(daemon, dovecot):
     return {entry["name"] for entry in daemon.json("status")["throttles"] if entry["matched"]}
 
 
-def with_own_modules(dovecot):
-    """The shared copy stays whole for other tests."""
-    own = dovecot.folder / "modules"
-    shutil.copytree(dovecot.module_dir, own)
-    config = dovecot.config_path.read_text()
-    dovecot.config_path.write_text(config.replace(str(dovecot.module_dir), str(own)))
-    dovecot.module_dir = own
-    return own
-
-
 def test_the_shipped_snippet_is_clean(start_daemon, make_dovecot, examine):
     daemon = start_daemon(DAEMON_SETTINGS + IMAP + LMTP)
     dovecot = make_dovecot(daemon.socket)
@@ -83,7 +74,7 @@ def test_the_shipped_snippet_is_clean(start_daemon, make_dovecot, examine):
 def test_a_missing_plugin(start_daemon, make_dovecot, examine):
     daemon = start_daemon(DAEMON_SETTINGS + IMAP)
     dovecot = make_dovecot(daemon.socket)
-    modules = with_own_modules(dovecot)
+    modules = dovecot.use_own_modules()
     for name in (PLUGIN_FILE, SETTINGS_FILE):
         (modules / name).unlink(missing_ok=True)
         report = examine(daemon, dovecot)
@@ -94,11 +85,7 @@ def test_a_missing_plugin(start_daemon, make_dovecot, examine):
 def test_a_plugin_from_before_an_upgrade(start_daemon, make_dovecot, examine):
     daemon = start_daemon(DAEMON_SETTINGS + IMAP)
     dovecot = make_dovecot(daemon.socket)
-    modules = with_own_modules(dovecot)
-
-    def age(file):
-        file.write_bytes(re.sub(rb"2\.\d\.ABIv", b"2.2.ABIv", file.read_bytes()))
-
+    modules = dovecot.use_own_modules()
     age(modules / PLUGIN_FILE)
     report = examine(daemon, dovecot)
     assert report.problems() == {"plugin_version": "error"}
@@ -108,6 +95,11 @@ def test_a_plugin_from_before_an_upgrade(start_daemon, make_dovecot, examine):
     if dovecot.version == "2.4":
         age(modules / SETTINGS_FILE)
         assert examine(daemon, dovecot).problems() == {"plugin_file": "error"}
+
+    build_plugin(dovecot.version, modules, CFLAGS=CHANGED_API)
+    report = examine(daemon, dovecot)
+    assert report.problems() == {"plugin_file": "error"}
+    assert "is a placeholder" in report.text("plugin_file")
 
 
 def test_a_protocol_without_the_plugin_matters_if_a_rule_needs_it(

@@ -11,7 +11,7 @@ import pytest
 
 from tests.dovecot.scripted_daemon import decision, frame, rules, watch
 from tests.servers.process import require
-from throttled.ctl.dovecot_plugin import source_dir
+from throttled.ctl.plugin_build import source_dir
 
 # The event in decoder_harness.c.
 NAME = "abab"

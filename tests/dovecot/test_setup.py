@@ -11,7 +11,8 @@ from tests.dovecot.clients import ANN, Imap, Lmtp, message
 from tests.dovecot.scripted_daemon import watch
 from tests.servers.dovecot import SOCKET_GROUP, in_chroot, modules_with_plugin, require_dovecot
 from throttled.ctl import dovecot_plugin as build
-from throttled.ctl.dovecot_plugin import PLUGIN_FILE, dovecot_plugin, find_dovecot, plugin_abi
+from throttled.ctl.dovecot_plugin import dovecot_plugin
+from throttled.ctl.installed_dovecot import PLUGIN_FILE, find_dovecot, plugin_abi
 
 UNPRIVILEGED = """
 mail_uid = nobody

@@ -40,6 +40,8 @@ DAEMON_SETTINGS = f'socket_group = "{SOCKET_GROUP}"\n'
 
 CHROOT = Path(os.environ.get("THROTTLED_DOVECOT_CHROOT", "/var/cache/throttled-ci/dovecot-2.4"))
 MODULES = Path("/usr/lib/dovecot/modules")
+# Compiler flags that fail the plugin's build, as a Dovecot without this function would.
+CHANGED_API = "-O0 -Dmail_user_is_plugin_loaded=@"
 
 # The mounts end with the command's own namespace, and the cached chroot stays as it was.
 ENTER_CHROOT = """
@@ -163,19 +165,30 @@ def lasting_folder():
     return cleanup.enter_context(shared_folder())
 
 
+def build_plugin(version, modules, *flags, **environment):
+    """Run `throttlectl dovecot-plugin` for a copy of Dovecot's module folder."""
+    if version == "2.4":
+        throttlectl = ["python3", "-B", "-c", "from throttled.ctl.cli import main; main()"]
+        command = in_chroot(modules, *throttlectl, "dovecot-plugin")
+    else:
+        command = [BIN / "throttlectl", "dovecot-plugin", "--output", modules]
+    environment = {**os.environ, **environment}
+    environment["CFLAGS"] = "-Werror " + environment.get("CFLAGS", "")
+    return subprocess.run([*command, *flags], env=environment, capture_output=True, text=True)
+
+
+def age(module):
+    """Make a module look as it does after an upgrade of Dovecot."""
+    module.write_bytes(re.sub(rb"2\.\d\.ABIv", b"2.2.ABIv", module.read_bytes()))
+
+
 @functools.cache
 def modules_with_plugin(version):
     """A copy of Dovecot's module folder, into which `throttlectl` has built the plugin."""
     modules = lasting_folder() / f"modules-{version}"
-    if version == "2.4":
-        shutil.copytree(CHROOT / MODULES.relative_to("/"), modules, dirs_exist_ok=True)
-        throttlectl = ["python3", "-B", "-c", "from throttled.ctl.cli import main; main()"]
-        command = in_chroot(modules, *throttlectl, "dovecot-plugin")
-    else:
-        shutil.copytree(MODULES, modules, dirs_exist_ok=True)
-        command = [BIN / "throttlectl", "dovecot-plugin", "--output", modules]
-    environment = {**os.environ, "CFLAGS": "-Werror " + os.environ.get("CFLAGS", "")}
-    result = subprocess.run(command, env=environment, capture_output=True, text=True)
+    original = CHROOT / MODULES.relative_to("/") if version == "2.4" else MODULES
+    shutil.copytree(original, modules, dirs_exist_ok=True)
+    result = build_plugin(version, modules)
     assert result.returncode == 0, result.stderr
     return modules
 
@@ -234,6 +247,15 @@ class Dovecot:
             MAIL_UID=MAIL_UID,
         )
         self.config_path.write_text(base + (snippet(version, socket) if socket else "") + config)
+
+    def use_own_modules(self):
+        """For a test that changes them: the shared copy stays whole."""
+        own = self.folder / "modules"
+        shutil.copytree(self.module_dir, own)
+        config = self.config_path.read_text()
+        self.config_path.write_text(config.replace(str(self.module_dir), str(own)))
+        self.module_dir = own
+        return own
 
     def command(self, program, *arguments):
         """The command line for one of Dovecot's programs, with this config."""

@@ -10,7 +10,13 @@ from throttled.ctl.doctor.dovecot_access import check_access
 from throttled.ctl.doctor.findings import Finding, UncheckableError, listed, the_throttles
 from throttled.ctl.doctor.installation import Installation
 from throttled.ctl.doctor.programs import RefusedError, find_program
-from throttled.ctl.dovecot_plugin import PLUGIN_FILE, InstalledDovecot, find_dovecot, plugin_abi
+from throttled.ctl.installed_dovecot import (
+    PLUGIN_FILE,
+    InstalledDovecot,
+    find_dovecot,
+    is_placeholder,
+    plugin_abi,
+)
 
 _EVENT_PREFIXES = {
     "imap": ("imap_",),
@@ -94,14 +100,16 @@ def _check_plugin_file(folder: Path, dovecot: InstalledDovecot | None) -> Findin
         return Finding("error", "plugin_file", f"The plugin {file} is missing.", fix)
     except OSError as error:
         return Finding("skipped", "plugin_file", f"Cannot read {file}: {error.strerror}.")
+    if is_placeholder(file):
+        message = f"{file} is a placeholder that throttles nothing, since a build has failed."
+        return Finding("error", "plugin_file", message, fix)
     abi = plugin_abi(file)
     if abi is None:
         return Finding("error", "plugin_file", f"{file} is not throttled's plugin.", fix)
     if dovecot is None or dovecot.abi is None:
         message = f"The plugin is built for {abi}; Dovecot does not tell which it needs."
         return Finding("skipped", "plugin_version", message)
-    # As in Dovecot, the release in parentheses does not count.
-    if abi.partition("(")[0] != dovecot.abi.partition("(")[0]:
+    if not dovecot.accepts(abi):
         message = f"The plugin is built for {abi}, and Dovecot {dovecot.abi} will not load it."
         return Finding("error", "plugin_version", message, fix)
     return Finding("ok", "plugin_version", f"The plugin is built for Dovecot {dovecot.version}.")
