@@ -1,5 +1,6 @@
 import pytest
 
+from throttled.engine import control
 from throttled.sources import postfix_message
 
 ANN = "ann@example.org"
@@ -251,4 +252,20 @@ async def test_a_second_hook_counts_only_for_rules_on_its_context(policy):
 async def test_a_final_dot_dodges_no_filter(policy):
     rig = policy(rule("t", "postfix_rcpt AND recipient=*@example.net AND sender=*@example.org", 9))
     await rig.ask(recipient="bob@example.net.", sender="ann@example.org.")
+    assert await used(rig) == {"t": 1}
+
+
+async def test_a_block_defers_a_message_that_a_rule_would_count(policy):
+    rig = policy(rule("t", "postfix_message", 1, 'block_for = "1d"'))
+    replies = [reply for number in range(3) for reply in await rig.message(number, people(1))]
+    assert [reply[:14] for reply in replies] == ["450 4.7.1 Rate", "450 4.7.1 Send"]
+    assert await used(rig) == {"t": 1}
+
+
+async def test_a_message_whose_block_is_lifted_midway_counts_once(policy):
+    rig = policy(rule("t", "postfix_message", 9, "count_refused = true"))
+    await control.intervene(rig.engine, "block", ANN, None, None, {}, "root")
+    assert (await rig.ask(instance="1")).startswith("450")
+    await control.lift(rig.engine, ANN, "root")
+    assert await rig.message(1, people(2)) == []
     assert await used(rig) == {"t": 1}

@@ -219,6 +219,10 @@ class PostfixSource:
         if refusal and any(charge.meter.name in refusal.refused_by for charge in offered):
             connection.message_charges = []
             return self._carry_out(connection, refusal)
+        bill.block = bill.block or offered.block
+        if bill.block:
+            # A blocked request is never weighed, so the message has nothing to settle.
+            offered.clear()
         # A filter such as event=postfix_* matches both events, but this is only one request.
         billed = [charge.meter.name for charge in bill]
         connection.message_charges = [
@@ -228,7 +232,6 @@ class PostfixSource:
             and (charge.meter.name, charge.key) not in message.charged
         ]
         bill += connection.message_charges
-        bill.block = bill.block or offered.block
         return bill
 
     def _carry_out(self, connection: PostfixConnection, decision: Decision) -> Reply:
