@@ -269,3 +269,15 @@ async def test_a_message_whose_block_is_lifted_midway_counts_once(policy):
     await control.lift(rig.engine, ANN, "root")
     assert await rig.message(1, people(2)) == []
     assert await used(rig) == {"t": 1}
+
+
+async def test_the_recipients_of_a_refused_message_count_where_refusals_do(policy):
+    rig = policy(
+        rule("m", "postfix_message", 1)
+        + rule("plain", "postfix_rcpt", 99)
+        + rule("trial", "postfix_rcpt", 99, "shadow = true")
+        + rule("tries", "postfix_rcpt", 99, "count_refused = true")
+    )
+    await rig.message(1, people(1))
+    assert [reply[:3] for reply in await rig.message(2, people(5))] == ["450"] * 5
+    assert await used(rig) == {"m": 1, "plain": 1, "trial": 6, "tries": 6}

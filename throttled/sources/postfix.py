@@ -55,6 +55,7 @@ class PostfixConnection(PolicyConnection):
         super().__init__(source.reader)
         self.message: Message | None = None
         self.message_charges: list[Charge[Limits]] = []
+        self.standing_refusal: Decision | None = None  # of the message, if it covers this request
         self.step = ""  # names the request in hand within its message, if that has an instance
         self.last_reply: Reply | None = None
         self.asks_at_data = False
@@ -139,7 +140,7 @@ class PostfixSource:
     def _plan(self, connection: PostfixConnection) -> Bill | Reply:
         """The request's bill, or its reply if that is settled already."""
         event: Event = connection.attributes
-        connection.step, connection.last_reply = "", None
+        connection.step, connection.last_reply, connection.standing_refusal = "", None, None
         state = event.get("protocol_state", "")
         stage = POSTFIX_STAGES.get(state) or POSTFIX_STAGES.get(state.strip().upper())
         if stage is None:
@@ -211,14 +212,15 @@ class PostfixSource:
 
     def _add_message_event(
         self, connection: PostfixConnection, message: Message, bill: Bill
-    ) -> Bill | Reply:
+    ) -> Bill:
         stage = connection.attributes["event"]
         offered = self._engine.plan({**connection.attributes, "event": POSTFIX_MESSAGE})
         offered[:] = [c for c in offered if stage in self._message_stages[c.meter.name]]
         refusal = message.refusal
         if refusal and any(charge.meter.name in refusal.refused_by for charge in offered):
-            connection.message_charges = []
-            return self._carry_out(connection, refusal)
+            connection.standing_refusal = refusal
+            bill[:] = [charge for charge in bill if charge.meter.count_refused]
+            offered[:] = [charge for charge in offered if charge.meter.count_refused]
         bill.block = bill.block or offered.block
         if bill.block:
             # A blocked request is never weighed, so the message has nothing to settle.
@@ -236,6 +238,7 @@ class PostfixSource:
 
     def _carry_out(self, connection: PostfixConnection, decision: Decision) -> Reply:
         stage, message = connection.attributes["event"], connection.message or Message("")
+        decision = connection.standing_refusal or decision
         if connection.message_charges:
             message.settle(connection.message_charges, decision)
             connection.message_charges = []
