@@ -281,3 +281,13 @@ async def test_the_recipients_of_a_refused_message_count_where_refusals_do(polic
     await rig.message(1, people(1))
     assert [reply[:3] for reply in await rig.message(2, people(5))] == ["450"] * 5
     assert await used(rig) == {"m": 1, "plain": 1, "trial": 6, "tries": 6}
+
+
+async def test_a_message_whose_first_request_is_resent_counts_once(policy):
+    rig = policy(rule("t", "postfix_message", 9))
+    await rig.ask("MAIL")
+    rig.smtpd.connection.reply_lost()
+    again = rig.connect()
+    await again.ask("MAIL")
+    await again.message(1, people(2))
+    assert await used(rig) == {"t": 1}

@@ -158,7 +158,7 @@ class PostfixSource:
             repeat = self._continue_message(connection, event)
         else:
             repeat = self._lost.pop(connection.raw, None) if connection.requests == 1 else None
-            self._begin_without_instance(connection, stage)
+            self._begin_without_instance(connection, stage, is_repeat=repeat is not None)
         if repeat:
             return repeat
         self.requests[stage] += 1
@@ -169,8 +169,12 @@ class PostfixSource:
             return self._add_message_event(connection, connection.message, bill)
         return bill
 
-    def _begin_without_instance(self, connection: PostfixConnection, stage: str) -> None:
+    def _begin_without_instance(
+        self, connection: PostfixConnection, stage: str, is_repeat: bool
+    ) -> None:
         message = Message(_name_at_mail(connection)) if stage in _WITH_SENDER else None
+        if message and is_repeat:
+            message = self.messages.find(message.name) or message
         connection.turn_to(message)
         if message and stage == "postfix_mail":
             self.messages.keep(message)
