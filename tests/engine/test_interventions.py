@@ -220,3 +220,27 @@ async def test_explain_says_why_a_throttle_is_skipped(fields, reason):
     assert (await explain(rig.engine, {"event": "e", **fields}, True))["throttles"][0][
         "reason"
     ] == reason
+
+
+@pytest.mark.parametrize(
+    ("selector", "flood"),
+    [
+        ("rcpts", {"recipient": "ann@x"}),
+        ("from", {"sender": "ann@x"}),
+        ("helo", {"helo_name": "192.0.2.0/24"}),
+    ],
+)
+async def test_a_tripped_key_is_not_taken_for_a_user_or_a_network(selector, flood):
+    rig = Rig(TRIPS.replace('type = "to"', f'selector = "{selector}"'))
+    assert (await rig.actions(4, event="in", **flood))[-1] == "defer"
+    other_key = dict.fromkeys(flood, "other")
+    decision = await rig.send("in", user="ann@x", remote_ip="192.0.2.1", **other_key)
+    assert decision.action == "allow"
+
+
+async def test_a_tripped_user_is_not_taken_for_another_throttles_key():
+    rig = Rig(TRIPS.replace('type = "to"', 'selector = "from:user"'))
+    assert (await rig.actions(4, user="info"))[-1] == "defer"
+    assert (await rig.send("in", sender="info@example.net")).action == "allow"
+    await intervene(rig, "block", "info")
+    assert (await rig.send("in", sender="info@example.net")).action == "defer"

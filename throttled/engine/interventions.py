@@ -128,9 +128,11 @@ class Interventions:
         for charge in charges:
             name, key = charge.meter.name, charge.key.lower()
             if not (is_delivery or "recipient" in self._ruleset.throttles[name].selector.fields):
-                block = block or self._find("block", None, [key])
+                block = block or self._admins_block(None, [key])
+            block = (
+                block or self._find("block", name, [key]) or self._admins_block(name, identities)
+            )
             keys = [key, *identities]
-            block = block or self._find("block", name, keys)
             if exempt := self._find("exempt", None, keys) or self._find("exempt", name, keys):
                 if reasons is not None:
                     reasons[name] = f"{exempt.key} is exempt, by throttlectl"
@@ -154,6 +156,14 @@ class Interventions:
         for key in keys:
             found = self.by_name.get(_name(kind, throttle, key))
             if found and found.kind == kind:
+                return found
+        return None
+
+    def _admins_block(self, throttle: str | None, keys: list[str]) -> Intervention | None:
+        """What an admin types may be a user, a network or a key. What tripped is only itself."""
+        for key in keys:
+            found = self._find("block", throttle, [key])
+            if found and not found.tripped:
                 return found
         return None
 
