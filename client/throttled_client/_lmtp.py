@@ -45,7 +45,7 @@ class LmtpHook:
         """Close the connection to the daemon, from the loop's thread or once it has stopped."""
         self._link.close()
 
-    async def handle_DATA(self, server: Any, session: Any, envelope: Any) -> str:  # noqa: N802
+    async def handle_DATA(self, server: Any, session: Any, envelope: Any) -> str | bytes:  # noqa: N802
         recipients = list(envelope.rcpt_tos)
         decisions = await self._decide(session, envelope, recipients)
         await asyncio.sleep(max(decision.delay_ms for decision in decisions.values()) / 1000)
@@ -57,7 +57,9 @@ class LmtpHook:
             envelope.throttle_decision = decisions[accepted[0]]
             delivered = await self._deliver(server, session, envelope)
         replies = iter(delivered)
-        return "\r\n".join(_refusal(decisions[to]) or next(replies) for to in recipients)
+        text = "\r\n".join(_refusal(decisions[to]) or next(replies) for to in recipients)
+        # Without SMTPUTF8, aiosmtpd would turn other text into one 500, which bounces the message.
+        return text if text.isascii() else text.encode(errors="replace")
 
     async def _decide(
         self, session: Any, envelope: Any, recipients: list[str]

@@ -22,9 +22,10 @@ class Inbox:
 
 
 class LmtpServer:
-    def __init__(self, socket_path, handler=None, timeout=PATIENT, **options):
+    def __init__(self, socket_path, handler=None, timeout=PATIENT, smtputf8=True):
         self.handler = handler or Inbox()
-        self._hook = LmtpHook(self.handler, socket_path, timeout=timeout, **options)
+        self._smtputf8 = smtputf8
+        self._hook = LmtpHook(self.handler, socket_path, timeout=timeout)
         self._ready = threading.Event()
         self._thread = threading.Thread(target=lambda: asyncio.run(self._serve()))
         self._thread.start()
@@ -43,7 +44,9 @@ class LmtpServer:
                     session.transport.abort()
 
     def _session(self):
-        self._sessions.append(LMTP(self._hook, hostname="lmtp.test", enable_SMTPUTF8=True))
+        self._sessions.append(
+            LMTP(self._hook, hostname="lmtp.test", enable_SMTPUTF8=self._smtputf8)
+        )
         return self._sessions[-1]
 
     def stop(self):

@@ -100,6 +100,12 @@ def test_the_handlers_replies_take_their_turn_among_refusals(fake, start_lmtp, h
     assert start_lmtp(fake.path, handler).codes(POSTMASTER, BOB, "mailer-daemon") == codes
 
 
+@pytest.mark.parametrize("reply", ["250 für Bob", "250 für Bob".encode()])
+def test_a_reply_that_is_not_ascii_does_not_bounce_delivered_mail(fake, start_lmtp, reply):
+    server = start_lmtp(fake.path, Scripted(reply), smtputf8=False)
+    assert server.deliver(BOB, CAROL) == ["250 für Bob"] * 2
+
+
 def test_the_handlers_other_hooks_still_work(fake, start_lmtp):
     class Rewriting(Scripted):
         async def handle_RCPT(self, server, session, envelope, address, options):  # noqa: N802
