@@ -213,6 +213,16 @@ def test_suggest_proposes_toml_from_peaks_that_survive_a_restart(daemon):
     assert list(load(text).ruleset.throttles) == ["append"]
 
 
+def test_a_long_key_does_not_push_the_figures_out_of_a_piped_top(daemon):
+    report(daemon, {"a" * 250: 3, "bob": 1})
+    assert [
+        line.split()[:2] + line.split()[3:5] for line in daemon.ctl("top").stdout.splitlines()[3:5]
+    ] == [
+        ["a" * 250, "append", "150%", "3/2"],
+        ["bob", "append", "50%", "1/2"],
+    ]
+
+
 def test_top_in_a_terminal_of_80_columns(daemon, folder):
     def tmux(*arguments):
         command = [

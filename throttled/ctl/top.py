@@ -23,6 +23,8 @@ from throttled.ctl.output import bar, percent, print_json, shown_key, time_left,
 from throttled.units import format_amount
 
 _ROWS_WHEN_PIPED = 20
+# Room for the longest key, with every character escaped.
+_WIDTH_WHEN_PIPED = 3000
 # More rows are fetched than shown, so that a key that climbs into view already has a rate.
 _ROWS_FETCHED = 500
 
@@ -70,7 +72,9 @@ def top(link: Link, throttle: str | None, interval: float, as_json: bool) -> Non
     console = Console(highlight=False)
     sample, before = Sample(link, throttle, _ROWS_FETCHED), None
     if not console.is_terminal:
-        Console(width=200).print(_view(sample, before, _ROWS_WHEN_PIPED, expand=False))
+        Console(width=_WIDTH_WHEN_PIPED).print(
+            _view(sample, before, _ROWS_WHEN_PIPED, expand=False)
+        )
         return
     with (
         contextlib.suppress(KeyboardInterrupt),
