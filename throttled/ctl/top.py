@@ -27,10 +27,12 @@ _ROWS_WHEN_PIPED = 20
 _WIDTH_WHEN_PIPED = 3000
 # More rows are fetched than shown, so that a key that climbs into view already has a rate.
 _ROWS_FETCHED = 500
+_ROUNDING = 0.001
 
 
 class Sample:
     def __init__(self, link: Link, throttle: str | None, count: int) -> None:
+        self.started = time.monotonic()
         self.rows = {tuple(row[:3]): row for row in link.ask("top", throttle=throttle, count=count)}
         self.status = link.ask("status")
         self.at = time.monotonic()
@@ -44,6 +46,9 @@ class Sample:
         old = before.rows.get(tuple(row[:3]))
         if old is None:
             return float(used / seconds) if len(before.rows) < _ROWS_FETCHED else None
+        # The daemon read each row at some moment of its look, so this much may be mere draining.
+        if drain and used <= old[3] - drain * (self.started - before.at) + _ROUNDING:
+            return 0.0
         kept = max(old[3] - drain * seconds, 0) if drain or old[5] == resets_at else 0
         return float(max(used - kept, 0) / seconds)
 
@@ -86,10 +91,9 @@ def top(link: Link, throttle: str | None, interval: float, as_json: bool) -> Non
             live.update(_view(sample, before, console.height - 3, expand=True), refresh=True)
             if _quits_within(pause):
                 return
-            started = time.monotonic()
             sample, before = Sample(link, throttle, _ROWS_FETCHED), sample
             # With millions of keys a look takes seconds; the daemon has better things to do.
-            pause = max(interval, 4 * (sample.at - started))
+            pause = max(interval, 4 * (sample.at - sample.started))
 
 
 def _view(sample: Sample, before: Sample | None, height: int, expand: bool) -> Group:
