@@ -185,9 +185,11 @@ def test_interventions_act_at_once_are_listed_and_audited(daemon):
         (["block", "ann", "--for", "soon"], "is not a duration"),
         (["override", "out", "ann", "50"], "is not SETTING=VALUE"),
         (["override", "out", "ann", "max_cout=5"], "unknown setting"),
+        (["override", "out", "ann", f"buckets=[{{max_count={2**64}}}]"], "must be a list"),
+        (["top", "--interval", "nan"], "nan is not a number"),
     ],
 )
-def test_a_wrong_intervention_is_refused(daemon, arguments, message):
+def test_a_wrong_argument_is_refused(daemon, arguments, message):
     result = daemon.ctl(*arguments, check=False)
     assert (result.returncode > 0, message in result.stderr) == (True, True)
 

@@ -1,6 +1,5 @@
 """The commands that act on one key: `reset`, `exempt`, `block`, `override` and `lift`."""
 
-import json
 from typing import Any
 
 import click
@@ -23,6 +22,7 @@ from throttled.ctl.output import (
     shown_key,
 )
 from throttled.text import printable
+from throttled_client._wire import encode
 
 _BUCKET_KEYS = ("max_count", "expire", "align", "rate", "burst")
 
@@ -147,7 +147,7 @@ def _setting(pair: str) -> tuple[str, Any]:
         )
     try:
         value = tomli.loads(f"value = {text}")["value"]
-        json.dumps(value)
-    except (ValueError, TypeError, RecursionError):
+        encode([value])
+    except (ValueError, TypeError, OverflowError, RecursionError):
         value = text
-    return name.strip(), text if type(value) is int and abs(value) >= 2**63 else value
+    return name.strip(), value

@@ -1,6 +1,7 @@
 """`throttlectl top`."""
 
 import contextlib
+import math
 import os
 import select
 import sys
@@ -70,6 +71,8 @@ def top(link: Link, throttle: str | None, interval: float, as_json: bool) -> Non
 
     Press q to leave. When piped, it prints one view and ends.
     """
+    if math.isnan(interval):  # It passes any range.
+        raise click.BadParameter("nan is not a number", param_hint="'--interval'")
     if as_json:
         rows = link.ask("top", throttle=throttle, count=_ROWS_WHEN_PIPED)
         print_json([dict(zip(FIELDS, row, strict=False)) for row in rows])
