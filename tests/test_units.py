@@ -73,6 +73,8 @@ def test_formats():
     ]
     assert list(map(format_period, [5400, 86400, 0.25])) == ["90min", "1d", "250ms"]
     assert list(map(format_amount, [7.54, 1234, 12_340, 5e6])) == ["7.5", "1234", "12.3k", "5M"]
+    assert [format_amount(n, 2**29) for n in (900, 3072, 2**29)] == ["900", "3kB", "512MB"]
+    assert format_amount(2**29, 5e9) == "536.9M"
 
 
 @given(st.text("0123456789./ kmsbdhi-e", max_size=12) | st.text(max_size=8))

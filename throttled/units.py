@@ -84,8 +84,12 @@ def tidy(number: float) -> int | float:
     return int(number) if number == int(number) else number
 
 
-def format_amount(number: float) -> str:
-    """For people, in few characters: 7.5, 1234, 12.3k, 5M."""
+def format_amount(number: float, limit: float = 1) -> str:
+    """For people, in few characters: 7.5, 1234, 12.3k, 5M; or 3.6GB against a `limit` of 5GB."""
+    if limit and limit % 1024**2 == 0:
+        for unit, power in (("TB", 4), ("GB", 3), ("MB", 2), ("kB", 1)):
+            if number >= 1024**power:
+                return f"{tidy(round(number / 1024**power, 1))}{unit}"
     for unit, size in (("T", 1e12), ("G", 1e9), ("M", 1e6), ("k", 1e3)):
         if number >= max(size, 10_000):
             return f"{tidy(round(number / size, 1))}{unit}"

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import subprocess
@@ -223,6 +224,33 @@ def test_a_long_key_does_not_push_the_figures_out_of_a_piped_top(daemon):
         ["a" * 250, "append", "150%", "3/2"],
         ["bob", "append", "50%", "1/2"],
     ]
+
+
+def test_a_byte_budget_is_in_its_own_unit_on_a_terminal_and_exact_in_a_pipe(start_daemon):
+    daemon = start_daemon(
+        '[throttle.t]\nfilter = "event=e"\ncost = "size"\n'
+        'buckets = [{ max_count = "5GB", expire = "3650d" }]\n'
+    )
+    event = ("event=e", "user=ann", "size=3908368033")
+    daemon.ctl("send", *event)
+
+    def on_a_terminal(*arguments):
+        screen, terminal = os.openpty()
+        with open(screen, "rb", buffering=0) as reader:
+            with open(terminal, "wb") as writer:
+                command = [BIN / "throttlectl", "-s", daemon.admin_socket, *arguments]
+                subprocess.run(command, stdout=writer, check=True)
+            shown = b""
+            with contextlib.suppress(OSError):  # A terminal's end of file.
+                while data := reader.read(4096):
+                    shown += data
+        return shown.decode()
+
+    assert "t         0       3.6GB    5GB    72%" in on_a_terminal("list")
+    assert "3.6GB of 5GB per 3650d used" in on_a_terminal("explain", *event)
+    assert " 3.6GB/5GB " in daemon.ctl("top").stdout
+    assert " 3908368033  5368709120 " in daemon.ctl("list").stdout
+    assert " 3908368033 of 5368709120 " in daemon.ctl("explain", *event).stdout
 
 
 def test_top_in_a_terminal_of_80_columns(daemon, folder):

@@ -9,7 +9,7 @@ import click
 
 from throttled.ctl.link import Link
 from throttled.ctl.options import json_option, typed_text
-from throttled.ctl.output import ACTION_COLOURS, print_json, say, shown_key, time_left
+from throttled.ctl.output import ACTION_COLOURS, print_json, say, shown_amount, shown_key, time_left
 from throttled.text import printable
 
 
@@ -106,7 +106,11 @@ def feedback(link: Link, verdict: str, event: dict[str, Any], as_json: bool) -> 
 
 
 def _print_bucket(bucket: dict[str, Any]) -> None:
-    text = f"    {bucket['count']} of {bucket['limit']} per {bucket['period']} used"
+    exact = not sys.stdout.isatty()
+    used, limit = (
+        shown_amount(bucket[name], bucket["limit"], exact) for name in ("count", "limit")
+    )
+    text = f"    {used} of {limit} per {bucket['period']} used"
     if bucket["count"]:
         text += f", resets in {time_left(bucket['resets_at'])}"
     action = bucket["action"]

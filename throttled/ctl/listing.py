@@ -3,7 +3,9 @@
 import contextlib
 import json
 import sqlite3
+import sys
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import click
@@ -15,6 +17,7 @@ from throttled.ctl.output import (
     percent,
     print_json,
     say,
+    shown_amount,
     shown_key,
     time_left,
     usage_colour,
@@ -22,7 +25,11 @@ from throttled.ctl.output import (
 from throttled.rules.wildcard import Pattern
 
 FIELDS = ("throttle", "key", "bucket", "count", "limit", "resets_at")
-_WIDTHS = "SELECT count(*), max(length(throttle)), max(length(used)), max(length(cap)) FROM rows"
+_WIDTHS = """
+    SELECT count(*), max(length(throttle)),
+        max(length(shown(used, cap))), max(length(shown(cap, cap)))
+    FROM rows
+"""
 
 
 @click.command("list")
@@ -99,6 +106,8 @@ def _print_json_rows(spool: sqlite3.Connection) -> None:
 
 
 def _print_rows(spool: sqlite3.Connection) -> None:
+    shown = partial(shown_amount, exact=not sys.stdout.isatty())
+    spool.create_function("shown", 2, shown)
     count, name_width, used_width, limit_width = spool.execute(_WIDTHS).fetchone()
     if not count:
         say("No live counts.", err=True)
@@ -116,8 +125,8 @@ def _print_rows(spool: sqlite3.Connection) -> None:
             text = line(
                 throttle,
                 bucket,
-                used,
-                limit,
+                shown(used, limit),
+                shown(limit, limit),
                 percent(used / limit),
                 resets[resets_at],
                 shown_key(key),

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from throttled.text import printable
-from throttled.units import format_duration
+from throttled.units import format_amount, format_duration
 
 ACTION_COLOURS = {"allow": "green", "tag": "cyan", "delay": "yellow"}
 
@@ -30,6 +30,11 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         say("  ".join(map(str.ljust, line, widths)).rstrip(), bold=line is lines[0])
+
+
+def shown_amount(number: float, limit: float, exact: bool) -> str:
+    """A count or its limit. Unless `exact`, those of a limit in the millions are rounded."""
+    return str(number) if exact or limit < 1e6 else format_amount(number, limit)
 
 
 def usage_colour(usage: float) -> str | None:

@@ -118,8 +118,8 @@ def _view(sample: Sample, before: Sample | None, height: int, expand: bool) -> G
                 f"{bar(used / limit, 8)} {percent(used / limit):>4}",
                 usage_colour(used / limit) or "green",
             ),
-            f"{format_amount(used)}/{format_amount(limit)}",
-            "-" if rate is None else format_amount(rate),
+            f"{format_amount(used, limit)}/{format_amount(limit, limit)}",
+            "-" if rate is None else format_amount(rate, limit),
             time_left(resets_at).split()[0],
         )
     return Group(
