@@ -130,3 +130,12 @@ async def test_an_override_keeps_an_action_that_is_set_in_the_buckets():
         buckets = [{ rate = 9, action = "defer" }]
         override.ann.buckets = [{ rate = 1 }]""")
     assert await rig.actions(2, user="ann") == ["allow", "defer"]
+
+
+async def test_an_override_in_the_short_and_long_form_keeps_that_action_too():
+    rig = Rig("""
+        [throttle.t]
+        filter = "event=e"
+        buckets = [{ rate = 9, action = "defer" }]
+        override.ann = { short_bucket_max_count = 1, long_bucket_max_count = 9 }""")
+    assert await rig.actions(2, user="ann") == ["allow", "defer"]

@@ -125,7 +125,8 @@ class _LimitsMaker:
 
     def override(self, table: Table, origin: str | None) -> Limits:
         table.allow_only(LIMIT_KEYS)
-        if "buckets" in table and table.holder("action") is None and self.own_action:
+        has_sizes = any(key in table for key in SIZE_KEYS)
+        if has_sizes and table.holder("action") is None and self.own_action:
             # The throttle has its actions in its buckets; new ones must not fall back to a delay.
             table = Table(
                 {**table.values, "action": self.own_action}, table.report, table.place, table.parent
