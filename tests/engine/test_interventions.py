@@ -244,3 +244,11 @@ async def test_a_tripped_user_is_not_taken_for_another_throttles_key():
     assert (await rig.send("in", sender="info@example.net")).action == "allow"
     await intervene(rig, "block", "info")
     assert (await rig.send("in", sender="info@example.net")).action == "defer"
+
+
+@pytest.mark.parametrize("typed", ["Sent", "sent"])
+async def test_lifting_clears_the_count_of_a_key_with_capitals(typed):
+    rig = Rig(TRIPS.replace('type = "to"', 'selector = "mailbox"'))
+    assert (await rig.actions(4, event="in", mailbox="Sent"))[-1] == "defer"
+    await control.lift(rig.engine, typed, "root")
+    assert await rig.actions(1, event="in", mailbox="Sent") == ["allow"]

@@ -94,7 +94,7 @@ async def lift(engine: Engine, key: str, by: str) -> list[Intervention]:
         audit("lift", entry.key, by, entry.throttle)
         # The count that tripped a block would trip it again at the next event.
         if entry.tripped in engine.ruleset.throttles:
-            steps.append(partial(reset, engine, key, entry.tripped, by))
+            steps.append(partial(reset, engine, entry.key, entry.tripped, by))
     await _each(steps + [partial(engine.store.put_note, entry.name, None) for entry in lifted])
     return lifted
 
@@ -108,7 +108,7 @@ def _entries_of(engine: Engine, key: str) -> list[Intervention]:
     return [
         entry
         for entry in engine.interventions.current()
-        if entry.key == plain or (entry.throttle, entry.key) in places
+        if plain_key(entry.key) == plain or (entry.throttle, plain_key(entry.key)) in places
     ]
 
 

@@ -38,7 +38,7 @@ class Intervention:
     @property
     def name(self) -> str:
         """A block and an exemption of one key share a name, so the later replaces the earlier."""
-        return _name(self.kind, self.throttle, self.key)
+        return _name(self.kind, self.throttle, self.key.lower())
 
     @property
     def is_pattern(self) -> bool:

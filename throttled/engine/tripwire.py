@@ -7,7 +7,7 @@ import trio
 
 from throttled.engine.audit import audit
 from throttled.engine.decision import Overage
-from throttled.engine.interventions import MAX_INTERVENTIONS, Intervention, Interventions, plain_key
+from throttled.engine.interventions import MAX_INTERVENTIONS, Intervention, Interventions
 from throttled.rules.limits import strongest
 from throttled.stores.base import Clock, Store, StoreError
 
@@ -34,7 +34,7 @@ class Tripwire:
             return None
         now, scope, by = self._clock(), None if by_user else limits.name, f"throttle {limits.name}"
         until = now + limits.block_for
-        block = Intervention("block", plain_key(charge.key), scope, until, now, by, {}, limits.name)
+        block = Intervention("block", charge.key, scope, until, now, by, {}, limits.name)
         if block.name in self._interventions.by_name:
             return None
         if len(self._interventions.by_name) >= _MAX_AUTOMATIC:
