@@ -252,3 +252,12 @@ async def test_lifting_clears_the_count_of_a_key_with_capitals(typed):
     assert (await rig.actions(4, event="in", mailbox="Sent"))[-1] == "defer"
     await control.lift(rig.engine, typed, "root")
     assert await rig.actions(1, event="in", mailbox="Sent") == ["allow"]
+
+
+async def test_a_block_spares_mail_to_that_user_when_a_function_counts_recipients(tmp_path):
+    (tmp_path / "limits.py").write_text('def to(event):\n    return event["recipient"], "9 / 1h"')
+    rig = Rig('[throttle.t]\nfilter = "event=e"\nfunction = "limits.py:to"', tmp_path / "t.toml")
+    await intervene(rig, "block", "ann@x")
+    assert await rig.actions(1, recipient="Ann@x") == ["allow"]
+    await intervene(rig, "block", "ann@x", throttle="t")
+    assert await rig.actions(1, recipient="Ann@x") == ["defer"]

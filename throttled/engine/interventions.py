@@ -10,11 +10,12 @@ from typing import Any, Literal
 from throttled.counting.charge import Charge
 from throttled.engine.decision import Bill, Block
 from throttled.rules.addresses import Network, parse_ip
-from throttled.rules.event import Event, text_of
+from throttled.rules.event import Event, spellings_of_recipients, text_of
 from throttled.rules.limits import Limits
 from throttled.rules.overrides import Overrides
 from throttled.rules.ruleset import Ruleset
 from throttled.rules.selectors import bounded_key
+from throttled.rules.throttle import Throttle
 from throttled.stores.base import Clock, Note
 
 log = logging.getLogger(__name__)
@@ -66,6 +67,12 @@ def names_many(key: str) -> bool:
 def plain_key(typed: str) -> str:
     network = Network.parse(typed)
     return str(network) if network else bounded_key(typed.lower())
+
+
+def _is_recipient(throttle: Throttle, key: str, event: Event) -> bool:
+    if throttle.custom:
+        return key in map(str.lower, spellings_of_recipients(event))
+    return "recipient" in throttle.selector.fields
 
 
 class Interventions:
@@ -127,7 +134,7 @@ class Interventions:
         block = None if is_delivery else self._find("block", None, identities)
         for charge in charges:
             name, key = charge.meter.name, charge.key.lower()
-            if not (is_delivery or "recipient" in self._ruleset.throttles[name].selector.fields):
+            if not (is_delivery or _is_recipient(self._ruleset.throttles[name], key, event)):
                 block = block or self._admins_block(None, [key])
             block = (
                 block or self._find("block", name, [key]) or self._admins_block(name, identities)
