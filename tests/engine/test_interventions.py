@@ -261,3 +261,15 @@ async def test_a_block_spares_mail_to_that_user_when_a_function_counts_recipient
     assert await rig.actions(1, recipient="Ann@x") == ["allow"]
     await intervene(rig, "block", "ann@x", throttle="t")
     assert await rig.actions(1, recipient="Ann@x") == ["defer"]
+
+
+@pytest.mark.parametrize("in_config", [True, False])
+async def test_an_override_of_a_network_within_a_key_applies_as_an_address_does(in_config):
+    rules = RULES.replace('type = "to"', 'type = "ip"')
+    rig = Rig(rules + 'override."2001:db8::5/128".buckets = [{ rate = 7 }]' * in_config)
+    if not in_config:
+        await intervene(rig, "override", "2001:db8::4/126", None, "inbound", buckets=[{"rate": 7}])
+    for address in ("2001:db8::5", "2001:db8:1::5"):
+        await rig.send("in", remote_ip=address)
+    limits = {row.key: row.limit for row in await rig.rows()}
+    assert limits == {"2001:db8::/64": 7, "2001:db8:1::/64": 2}

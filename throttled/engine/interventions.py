@@ -199,4 +199,7 @@ class Interventions:
         for entry in self.by_name.values():
             if entry.is_pattern and (limits := self._limits_of(entry)):
                 grouped.setdefault(limits.name, []).append((entry.key, limits))
-        return {name: Overrides(pairs, lambda key: [key]) for name, pairs in grouped.items()}
+        return {
+            name: Overrides(pairs, self._ruleset.throttles[name].selector.spellings)
+            for name, pairs in grouped.items()
+        }

@@ -25,7 +25,10 @@ class Overrides:
         for source, limits in overrides:
             pattern = Pattern(source.lower())
             if "/" in source and (network := Network.parse(source)):
-                self._others.append(_Candidate(network.prefix, _within(network), limits))
+                # A key may stand for more than this network, as one for an IPv6 /64 does.
+                own = Network.parse(spellings(source.partition("/")[0])[-1])
+                widest = own if own and own.prefix < network.prefix else network
+                self._others.append(_Candidate(network.prefix, _within(widest), limits))
             elif pattern.literal is not None:
                 self._exact.update({key.lower(): limits for key in spellings(source)})
             else:
