@@ -96,3 +96,11 @@ async def test_an_override_by_network():
         "192.0.3.7": 1,
         "2001:db8::/64": 3,
     }
+
+
+@pytest.mark.parametrize("throttles", [1, 9])
+async def test_a_filter_sees_the_count_without_exempt_recipients(throttles):
+    rule = 'filter = "event=e AND recipient_count=1"\nbuckets = [{ rate = 1 }]\n'
+    rig = Rig("".join(f"[throttle.t{number}]\n{rule}" for number in range(throttles)))
+    await rig.send(user="ann", recipients=["postmaster@x", "bob@x"], recipient_count=2)
+    assert len(await rig.counts()) == throttles

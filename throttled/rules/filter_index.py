@@ -103,6 +103,9 @@ def _term_clues(term: Comparison) -> list[_Clue] | None:
         if term.operator[0] == ">" and term.number is not None and term.number >= 1:
             return [(_View(field, "at least", 16 ** int(math.log(term.number, 16) - 1e-9)), True)]
         return None
+    if field == "recipient_count":
+        # Exemptions lower it after the index has been asked.
+        return None
     if term.network:
         view = _View(field, "network", term.network.prefix, term.network.width)
         return [(view, term.network.leading_bits)]
