@@ -69,3 +69,16 @@ def test_a_proposal_leaves_room_for_the_busy_and_none_for_an_abuser(peaks, limit
 
 def test_the_histogram_counts_every_key_once():
     assert histogram([2, 2, 3, 40]) == [(2, 2), (5, 1), (10, 0), (20, 0), (50, 1)]
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [('selector = "user"', 'selector = "ip"'), ('type = "ip"', 'type = "ip"\nipv4_prefix = 16')],
+)
+async def test_peaks_start_afresh_when_the_key_is_another(before, after):
+    rig = Rig(RULE + before)
+    await rig.send(user="ann", remote_ip="192.0.2.1", n=9)
+    rig.reload(RULE + before)
+    assert summary(rig)["peaks"] == [9]
+    rig.reload(RULE + after)
+    assert summary(rig)["peaks"] == []

@@ -16,6 +16,7 @@ from throttled.counting.buckets import Window
 from throttled.counting.charge import Charge
 from throttled.rules.limits import Limit, Limits
 from throttled.rules.ruleset import Ruleset
+from throttled.rules.throttle import Throttle
 
 log = logging.getLogger(__name__)
 
@@ -74,6 +75,12 @@ class Series:
         return series
 
 
+def _keyed_by(throttle: Throttle) -> str:
+    names = ("selector", "ipv4_prefix", "ipv6_prefix")
+    given = [f"{name}={throttle.settings[name]}" for name in names if name in throttle.settings]
+    return " ".join((throttle.type, *given))
+
+
 class Peaks:
     def __init__(self) -> None:
         self._series: dict[str, Series] = {}
@@ -95,7 +102,7 @@ class Peaks:
             for index, limit in enumerate(throttle.limits.limits):
                 if isinstance(limit.bucket, Window):
                     # Peaks mean nothing once the key or the cost is another.
-                    counted = f"{throttle.type} {throttle.cost or 1} {limit.bucket.shape}"
+                    counted = f"{_keyed_by(throttle)} {throttle.cost or 1} {limit.bucket.shape}"
                     name = f"peaks {throttle.name} {counted}"
                     watched.append((2 * index, limit, self._series.setdefault(name, Series(now))))
 
