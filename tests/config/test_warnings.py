@@ -36,6 +36,8 @@ def warnings(event_filter, extra="", top=POLICY):
         ),
         ("event=postfix_data", "cost = 'size'", "the size is the client's claim"),
         ("event=postfix_end_of_message", "action = 'tag'", "cannot add a header"),
+        ("event=postfix_connect", "type = 'ip'\naction = 'hold'", "forgets a hold or a header"),
+        ("event=postfix_helo", "type = 'ip'\naction = 'tag'", "forgets a hold or a header"),
         ("event=postfix_message", "type = 'to'\naction = 'defer'", "holds for the whole message"),
         ("event=mail_delivery_finished", "type = 'to'", "its recipient is the user"),
         ("event=lmtp_command_finished", "type = 'ip'\ncost = 'size'", "only to Python's LmtpHook"),

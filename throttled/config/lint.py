@@ -76,8 +76,11 @@ def _lint_for_event(throttle: Throttle, name: str) -> Iterator[tuple[str, str]]:
     refuses = any(limit.bucket.refuses for limit in throttle.limits.limits)
     if name == POSTFIX_MESSAGE and refuses and "recipient" in throttle.selector.fields:
         yield key_setting, "one recipient's refusal holds for the whole message; use postfix_rcpt"
+    actions = {limit.action for limit in throttle.limits.limits}
+    if name in ("postfix_connect", "postfix_helo") and actions & {Action.HOLD, Action.TAG}:
+        yield "action", f"Postfix forgets a hold or a header from {name}; use postfix_message"
     if name == "postfix_end_of_message":
-        if any(limit.action is Action.TAG for limit in throttle.limits.limits):
+        if Action.TAG in actions:
             yield "action", "Postfix cannot add a header at the end of a message; use postfix_data"
     elif name in POSTFIX_EVENTS and throttle.cost == "size" and "size" not in lacking:
         yield "cost", f"at {name} the size is the client's claim; use postfix_end_of_message"
