@@ -75,6 +75,61 @@ async def test_an_event_that_loses_a_race_gives_back_what_it_took(
         assert a.status().errors == 0
 
 
+def watch_round_trips(monkeypatch, before_each):
+    class Watched(settlement.Exchange):
+        async def run(self, parts):
+            parts = list(parts)
+            await before_each(parts)
+            await super().run(parts)
+
+    monkeypatch.setattr("throttled.stores.redis.store.Exchange", Watched)
+
+
+@pytest.mark.parametrize("reachable", [True, False])
+async def test_a_message_to_many_takes_few_round_trips(
+    cluster, folder, prefix, monkeypatch, reachable
+):
+    each, trips = limit_of(2, "to"), []
+
+    async def note(parts):
+        trips.append(len(parts))
+        if not reachable:
+            parts.clear()
+
+    async with running(redis_store(cluster[0], folder, prefix=prefix)) as store:
+        watch_round_trips(monkeypatch, note)
+        for expected in True, True, False:
+            trips.clear()
+            bill = [Charge(each, f"r{number}@example.net", 1) for number in range(200)]
+            await store.charge([bill])
+            assert admitted(bill) == expected
+            assert len(trips) <= 6
+        monkeypatch.undo()
+        assert len(await listing(store, each)) == (200 if reachable else 0)
+
+
+async def test_a_message_to_many_that_loses_a_race_gives_everything_back(
+    cluster, folder, clock, prefix, monkeypatch
+):
+    each, host = limit_of(2, "to"), limit_of(9, "host", local=True)
+    a, b = (redis_store(cluster[0], folder / name, clock, prefix=prefix) for name in "ab")
+    recipients, filled = [f"r{number}@example.net" for number in range(30)], []
+
+    async def overtake(parts):
+        if len(parts) > 1 and parts[0].step == "charge":
+            monkeypatch.undo()
+            filled.append(parts[len(parts) // 2].charges[0].key)
+            await send(b, each, filled[0], 2)
+
+    async with running(a), running(b):
+        watch_round_trips(monkeypatch, overtake)
+        bill = [Charge(host, "", 1), *(Charge(each, to, 1) for to in recipients)]
+        await a.charge([bill])
+        assert not admitted(bill)
+        counts = {charge.key: await count(a, charge.meter, charge.key) for charge in bill}
+        assert {key: level for key, level in counts.items() if level} == {filled[0]: 2}
+
+
 async def test_a_local_throttle_is_counted_by_each_host(new_host):
     meter = limit_of(1, local=True)
     async with running(new_host("a")) as a, running(new_host("b")) as b:

@@ -1,10 +1,10 @@
 """Settling bills whose charges are not all in one place.
 
 A place is a Cluster slot, a whole Redis without Cluster, or this host. A bill in one place is one
-atomic step. Otherwise its parts that can refuse, its gates, are charged one after the other, and
-the rest follow when the verdict is known. No limit is ever exceeded, since each gate is atomic.
+atomic step. Otherwise its parts that can refuse, its gates, are charged first, and the rest follow
+when the verdict is known. No limit is ever exceeded, since each gate is atomic.
 
-If a gate refuses, those before it get their cost back, and meanwhile look fuller than they are.
+If a gate refuses, those already charged get their cost back, and meanwhile look too full.
 Two things make that rare. A batch with such bills is first tried on a copy of the records, so only
 a race with another host can still end in giving back. And the tightest gate comes first, so a key
 that is over its own limit never borrows from a pool that others share.
@@ -23,6 +23,8 @@ from throttled.stores.redis.topology import Topology
 HERE = -1  # in place of a slot
 # Later bills wait for earlier ones on the same key, but not for more round trips than this.
 _ORDERED_ROUNDS = 16
+# Further gates go together: a round trip for each of a message's recipients would time out.
+_GATES_IN_TURN = 3
 
 
 def split(bill: Bill, step: Step, topology: Topology) -> list[Part]:
@@ -59,22 +61,31 @@ class _OpenBill:
         # This host comes last, so that it never has to give anything back.
         self.gates.sort(key=lambda part: (part.slot == HERE, limits[part], part.slot))
         self._taken: list[Part] = []
+        self._turns = 0
+        self._refused = self._moved_here = False
 
     def due(self, held: set[bytes]) -> list[Part]:
         """The parts to send now. Adds the keys of the others to those that earlier bills hold."""
-        due = [part for part in self.gates[:1] or self.rest if held.isdisjoint(part.keys)]
-        for part in self.gates + self.rest:
-            if part not in due:
+        parts = self.gates + self.rest
+        count = 1 if self.gates else len(parts)
+        if self._turns >= _GATES_IN_TURN:
+            count = max(count, sum(gate.slot != HERE for gate in self.gates))
+        due = []
+        for index, part in enumerate(parts):
+            if index < count and held.isdisjoint(part.keys):
+                due.append(part)
+            else:
                 held.update(part.keys)
         return due
 
     def answered(self, part: Part) -> None:
-        if part not in self.gates:
+        if not self.gates:
             self.rest.remove(part)
             return
         self.gates.remove(part)
+        self._turns += 1
         if _refuses(part.charges):
-            self._refuse()
+            self._refused = True
         else:
             self._taken.append(part)
 
@@ -84,11 +95,20 @@ class _OpenBill:
             self.rest.remove(part)
             return
         part.slot = HERE
-        if part in self.gates:
+        if self.gates:
+            self._turns += 1
+            self._moved_here = True
+
+    def end_round(self) -> None:
+        """Act on the answers, now that it is known what every gate of the round has taken."""
+        if self._refused:
+            self._refuse()
+        elif self._moved_here:
             here = [gate for gate in self.gates if gate.slot == HERE]
             charges = [charge for gate in here for charge in gate.charges]
             merged = Part("charge", HERE, charges, [key for gate in here for key in gate.keys])
             self.gates = [*(gate for gate in self.gates if gate.slot != HERE), merged]
+        self._refused = self._moved_here = False
 
     def refuse_as_tried(self) -> None:
         """Keep the readings of the trial, which are the ones that explain the refusal."""
@@ -136,6 +156,8 @@ async def settle(
                 bill.answered(part)
             else:
                 bill.unanswered(part)
+        for bill in open_bills:
+            bill.end_round()
 
 
 async def _try_on_a_copy(bills: list[_OpenBill], exchange: Exchange, local: MemoryStore) -> None:
