@@ -195,6 +195,15 @@ def test_a_wrong_argument_is_refused(daemon, arguments, message):
     assert (result.returncode > 0, message in result.stderr) == (True, True)
 
 
+def test_a_change_that_the_store_cannot_save_is_said_to_hold(start_daemon, folder):
+    daemon = start_daemon(f'store.url = "unix://{folder}/no-redis"\n' + RULES)
+    for command, action in (("block", "defer"), ("lift", "allow")):
+        result = daemon.ctl(command, "ann", check=False)
+        assert result.returncode == 1
+        assert "the change holds on this host, but is not saved yet: Redis" in result.stderr
+        assert daemon.send(event="append", user="ann")["action"] == action
+
+
 def test_feedback(daemon):
     assert daemon.json("feedback", "spam", "user=ann") == {"keys_changed": 1}
     assert [row["limit"] for row in daemon.json("list")] == [99]

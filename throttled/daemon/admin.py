@@ -5,6 +5,7 @@ import inspect
 import pwd
 import socket
 import struct
+from collections.abc import Iterator
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -62,6 +63,15 @@ def _event(fields: Any) -> Event:
     if event.get("event") in POSTFIX_EVENTS:
         add_derived_fields(event)
     return event
+
+
+@contextlib.contextmanager
+def _holding_unsaved() -> Iterator[None]:
+    """From the store's error alone, an admin would take it that nobody was blocked."""
+    try:
+        yield
+    except StoreError as error:
+        raise StoreError(f"the change holds on this host, but is not saved yet: {error}") from None
 
 
 class _Commands:
@@ -136,12 +146,16 @@ class _Commands:
         login: str | None,
     ) -> Any:
         by = self._who(login)
-        return asdict(
-            await control.intervene(self._engine, kind, key, throttle, seconds, settings, by)
-        )
+        with _holding_unsaved():
+            entry = await control.intervene(
+                self._engine, kind, key, throttle, seconds, settings, by
+            )
+        return asdict(entry)
 
     async def do_lift(self, key: str, login: str | None) -> Any:
-        return [asdict(entry) for entry in await control.lift(self._engine, key, self._who(login))]
+        with _holding_unsaved():
+            lifted = await control.lift(self._engine, key, self._who(login))
+        return [asdict(entry) for entry in lifted]
 
     def _who(self, login: str | None) -> str:
         """The kernel vouches for the user. The name behind sudo is only what throttlectl says."""
