@@ -50,7 +50,7 @@ def test_a_whole_file():
         'rates "user" { bucket = "200/1h" }',
         "rates\n{\n\tuser 200 / 1h\n}",
         'rates { user { bucket { burst = "0.2k"; rate = "200 / 1h" } } }',
-        'rates { user { bucket = [{ rate = "200 / 1h" }] } }',
+        'rates { user { bucket = [{ burst = 200; rate = "200 / 1h" }] } }',
         'rates { user { burst = 200; rate = "200 / 1h" } }',
     ],
 )
@@ -196,6 +196,22 @@ def test_a_rule_that_cannot_be_carried_over_is_commented_out(rule, reason):
     throttles, notes, _ = run(f"{RULE}rates {{ {rule} }}")
     assert list(throttles) == ["user"]
     assert reason in notes.partition(" is NOT imported: ")[2]
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "user = [200, 0.5]",
+        'user = ["200", "0.5"]',
+        "user { bucket = [[200, 0.5]] }",
+        "user { bucket { burst = 200; rate = 0.5 } }",
+        """x { selector = "from('smtp'):domain.lower;rcpts:user"; bucket = "200 / 1h" }""",
+        """x { selector = "user.append(':domain')"; bucket = "200 / 1h" }""",
+    ],
+)
+def test_what_rspamd_enforces_alike_needs_no_note(rule):
+    throttles, notes, _ = run(f"rates {{ {rule} }}")
+    assert (len(throttles), notes) == (1, "")
 
 
 def test_a_word_inside_an_argument_is_no_extractor():

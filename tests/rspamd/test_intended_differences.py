@@ -64,6 +64,49 @@ def test_forms_that_rspamd_ignores_or_misreads_are_enforced_as_written(start_pai
     assert pair.notes.count("enforced as written") == 3
 
 
+def test_buckets_that_rspamd_cannot_parse_are_enforced_with_a_note(start_pair):
+    buckets = {
+        "burstless": '{ rate = "1 / 1d"; }',
+        "quoted": '{ burst = 1; rate = "0.00001"; }',
+        "pair": "[1, 0.00001]",
+        "period": '[[1, "1 / 1d"]]',
+    }
+    rules = (
+        f"{name} {{ selector = 'helo.in({name})'; bucket = {bucket} }}\n"
+        for name, bucket in buckets.items()
+    )
+    pair = start_pair(f"rates {{ {''.join(rules)} }}")
+    noted = [note for note in pair.notes.split("\n") if "enforced as written" in note]
+    for name, note in zip(buckets, noted, strict=True):
+        assert pair.play(*[Message(helo=name)] * 2) == ([PASS, PASS], [PASS, DEFER])
+        assert f" {name}: " in note
+
+
+def test_a_method_applies_to_any_address(start_pair):
+    pair = start_pair("""
+        rates {
+          logins { selector = "user:domain"; bucket = "1 / 1d"; }
+          senders { selector = "from.in('a@x.org', 'b@x.org'):domain"; bucket = "1 / 1d"; }
+        }""")
+    assert pair.play(*[Message(user="ann@example.org")] * 2) == ([PASS, PASS], [PASS, DEFER])
+    colleagues = Message(sender="a@x.org"), Message(sender="b@x.org")
+    assert pair.play(*colleagues) == ([PASS, PASS], [PASS, DEFER])
+    assert pair.notes.count(":domain is enforced as written") == 2
+
+
+def test_two_lists_give_every_combination(start_pair):
+    pair = start_pair("""
+        rates {
+          both {
+            selector = "rcpts:user;rcpts:domain";
+            bucket { burst = 1; rate = "1 / 1d"; skip_recipients = true; }
+          }
+        }""")
+    messages = Message(to=("a@example.net", "b@example.org")), Message(to=("a@example.org",))
+    assert pair.play(*messages) == ([PASS, PASS], [PASS, DEFER])
+    assert "every combination" in pair.notes
+
+
 def test_inverse_and_sort_take_effect(start_pair):
     pair = start_pair("""
         rates {

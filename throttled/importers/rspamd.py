@@ -50,6 +50,7 @@ _BUCKET_SETTINGS = (
     *DYNAMIC_SETTINGS,
 )
 _NEWLY_ENFORCED = "is enforced as written; today's Rspamd ignores this form"
+_PLAIN_NUMBER = re.compile(r"[0-9. ]+")
 
 
 def import_rspamd(text: str, name: str) -> Imported:
@@ -152,6 +153,8 @@ class _Module:
                 own.note(rule, f"{', '.join(names)} outside the bucket {_NEWLY_ENFORCED}")
             elif direct and (selector or "burst" not in names):
                 own.note(rule, f"a rule with no bucket {_NEWLY_ENFORCED}")
+            if any(_is_pair(entry.value) for entry in given):
+                own.note(rule, f"bucket = [burst, rate] {_NEWLY_ENFORCED}")
             forms = forms or [Section()]
         else:
             forms = _bucket_forms(rule.value)
@@ -160,15 +163,18 @@ class _Module:
         if selector and not isinstance(selector.value, str):
             raise ValueError("its selector is not text")
         key = key_from_selector(str(selector.value)) if selector else key_from_name(rule.key)
-        if key.caveat:
-            self._settings.note(rule, f"{rule.key}: {key.caveat}")
+        for caveat in key.caveats:
+            self._settings.note(rule, f"{rule.key}: {caveat}")
         if not 0 < len(forms) <= MAX_BUCKETS:
             raise ValueError(f"it must have from 1 to {MAX_BUCKETS} buckets")
         sections = [_bucket_section(form, direct, rule) for form in forms]
-        return key, [
+        buckets = [
             read_bucket(self._settings.inner(section, rule.key), rule, self._defaults)
             for section in sections
         ]
+        for flaw in dict.fromkeys(filter(None, map(_flaw, forms, sections))):
+            self._settings.note(rule, f"{rule.key}: {flaw} {_NEWLY_ENFORCED}")
+        return key, buckets
 
     def _warn_of_small_burst(self, rule: Entry, buckets: list[ImportedBucket]) -> None:
         bursts = [bucket.burst for bucket in buckets if bucket.table["action"] == "defer"]
@@ -259,6 +265,19 @@ def _is_pair(value: Value) -> bool:
         and all(isinstance(part, float | str) for part in value)
         and "/" not in str(value[0])
     )
+
+
+def _flaw(form: Value, section: Section) -> str:
+    """What makes Rspamd drop the rule of a bucket that we can read."""
+    if isinstance(form, list):
+        plain = all(isinstance(part, float) or _PLAIN_NUMBER.fullmatch(str(part)) for part in form)
+        return "" if plain else "[burst, rate] with a unit"
+    if not isinstance(form, Section):
+        return ""
+    values = {entry.key.lower(): entry.value for entry in section.entries}
+    if isinstance(rate := values.get("rate"), str) and "/" not in rate:
+        return "a rate in quotes with no period"
+    return "a bucket with no burst" if form.entries and "burst" not in values else ""
 
 
 def _bucket_forms(value: Value) -> list[Value]:

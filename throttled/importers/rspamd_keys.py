@@ -17,6 +17,9 @@ _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*+'?|"(?:[^"\\]|\\.)*+"?""")
 _SYNONYMS = {"*": ";", ".lower_utf8": ".lower"}
 _SYNONYM = re.compile("|".join([_QUOTED.pattern, *map(re.escape, _SYNONYMS)]))
 _EXTRACTOR = re.compile(r"\s*([\w-]*)\s*(?:\(([^)]*))?")
+# Only these are parsed addresses in Rspamd; the rest is text, which has no such methods.
+_PARSED_ADDRESS = re.compile(r"^\s*(?:from|rcpts)\s*(?:\([^)]*\)\s*)?:")
+_ADDRESS_METHOD = re.compile(r":\s*(addr|user|domain)\b")
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Key:
     settings: Table = field(default_factory=dict)
     bounces_only: bool = False
     exempt_networks: tuple[str, ...] = ()
-    caveat: str = ""
+    caveats: tuple[str, ...] = ()
 
 
 def key_from_name(name: str) -> Key:
@@ -49,7 +52,7 @@ def key_from_name(name: str) -> Key:
         settings["ipv6_prefix"] = 128
     if "rip" in words:
         caveat = "rip exempts Rspamd's stock local_addrs here"
-        return Key(settings, "bounce" in words, _LOCAL_NETWORKS, caveat)
+        return Key(settings, "bounce" in words, _LOCAL_NETWORKS, (caveat,))
     return Key(settings, "bounce" in words)
 
 
@@ -58,6 +61,8 @@ def key_from_selector(selector: str) -> Key:
     selector = _SYNONYM.sub(lambda found: _SYNONYMS.get(found[0], found[0]), selector)
     plain = _QUOTED.sub(lambda quoted: re.sub(r"\W", "", quoted[0]), selector)
     settings: Table = {"selector": selector}
+    caveats = []
+    lists = 0
     for part in plain.split(";"):
         found = _EXTRACTOR.match(part)
         extractor, arguments = (found[1], found[2] or "") if found else ("", "")
@@ -67,9 +72,17 @@ def key_from_selector(selector: str) -> Key:
             raise ValueError(_not_in_envelope(f"{extractor}('mime') in its selector"))
         if extractor == "ip" and "ipmask" not in part:
             settings["ipv6_prefix"] = 128
+        if method := _ADDRESS_METHOD.search(_PARSED_ADDRESS.sub("", part)):
+            caveats.append(
+                f":{method[1]} is enforced as written; in Rspamd 3.4 it works only straight after "
+                "from or rcpts"
+            )
+        lists += extractor == "rcpts"
+    if lists > 1:
+        caveats.append("several lists give every combination here; Rspamd pairs their members")
     if ".inverse" in plain:
-        return Key(settings, caveat="inverse is enforced as written; in Rspamd it never matches")
-    return Key(settings)
+        caveats.append("inverse is enforced as written; in Rspamd it never matches")
+    return Key(settings, caveats=tuple(caveats))
 
 
 def _not_in_envelope(what: str) -> str:
