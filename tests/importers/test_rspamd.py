@@ -255,6 +255,7 @@ def test_nothing_is_dropped_in_silence(text, note):
 def test_secrets_are_not_repeated():
     _, notes, toml = run(
         f'{RULE}password = "hunter2"; odd = hunter2\n'
+        '.include(url=true) "https://me:hunter2@conf.example/rates?key=hunter2"\n'
         'whitelisted_ip = "https://me:hunter2@maps.example/ip?key=hunter2"'
     )
     assert "password is left out" in notes

@@ -18,7 +18,7 @@ from throttled.importers.rspamd_buckets import (
 )
 from throttled.importers.rspamd_exemptions import read_exemptions
 from throttled.importers.rspamd_keys import Key, key_from_name, key_from_selector
-from throttled.importers.rspamd_settings import Settings, members
+from throttled.importers.rspamd_settings import Settings, members, without_secrets
 from throttled.importers.ucl import Entry, Section, Value, parse_ucl
 from throttled.units import parse_duration, tidy
 
@@ -58,7 +58,7 @@ def import_rspamd(text: str, name: str) -> Imported:
     document = parse_ucl(text, name)
     draft = Draft(name, _PREAMBLE)
     for macro in document.macros:
-        target = f' "{macro.value}"' if isinstance(macro.value, str) else ""
+        target = f' "{without_secrets(macro.value)}"' if isinstance(macro.value, str) else ""
         draft.note(
             f"{name}:{macro.line}",
             f"{macro.key}{target} is not followed; import what `rspamadm configdump ratelimit` "

@@ -3,7 +3,7 @@
 import re
 
 from throttled.importers.draft import problems_with
-from throttled.importers.rspamd_settings import Settings, members
+from throttled.importers.rspamd_settings import Settings, members, without_secrets
 from throttled.importers.source import MAX_VALUES, SourceError
 from throttled.importers.ucl import Entry, Section, Value
 
@@ -64,7 +64,7 @@ def _translate(module: Settings, entry: Entry, item: Value) -> str:
         lambda folder: _FOLDERS[folder[1]], text[prefixes.end() if prefixes else 0 :]
     )
     if _OTHER_MAP.match(text):
-        shown = re.sub(r"(?<=://)[^/]*@|\?.*", "", text)  # a URL may hold a secret
+        shown = without_secrets(text)
         module.note(
             entry,
             f'{entry.key}: the map "{shown}" is NOT imported, so its entries are not exempt; '

@@ -1,5 +1,6 @@
 """One section of Rspamd's config, read so that whatever nobody asked for can be named."""
 
+import re
 from collections.abc import Iterable
 
 from throttled.importers.draft import Draft
@@ -70,6 +71,11 @@ class Settings:
         for key, entries in self._entries.items():
             reason = (reasons or {}).get(key) or f"unknown here{did_you_mean(key, self._asked)}"
             self.note(entries[0], f"{entries[0].key} is left out: {reason}")
+
+
+def without_secrets(location: str) -> str:
+    """A path or URL to show. A URL's login and query may hold a password."""
+    return re.sub(r"(?<=://)[^/]*@|\?.*", "", location)
 
 
 def members(value: Value) -> list[Value]:
