@@ -37,7 +37,10 @@ def version(request):
 
 @pytest.fixture
 def start_daemon(folder):
-    """Starts daemons from config text, and ends them after the test."""
+    """Starts daemons from config text, and ends them after the test.
+
+    A daemon passes mail when it meets a bug, so only its log can fail the test for that.
+    """
     daemons = []
     numbers = itertools.count(1)
 
@@ -48,3 +51,5 @@ def start_daemon(folder):
     yield start
     for daemon in daemons:
         daemon.stop()
+    lines = [line for daemon in daemons for line in daemon.log.splitlines()]
+    assert [line for line in lines if "Traceback" in line and "its function" not in line] == []
