@@ -46,6 +46,7 @@ def warnings(event_filter, extra="", top=POLICY):
         ("event=postfix_rcpt AND sasl_usrname=a", "", 'did you mean "sasl_username"?'),
         ("event=a AND event=b", "", "an event has only one name"),
         ("cmd_name=APPEND", "", "names no event"),
+        ("event=e", "spam_factor_rate = 0.5", "t.spam_factor_rate: has no effect without dynamic"),
     ],
 )
 def test_a_rule_that_will_disappoint(event_filter, extra, message):

@@ -32,8 +32,8 @@ _PAIR_DEFAULTS = {"short": 60.0, "long": 86400.0}
 _PAIR_KEYS = tuple(
     f"{name}_bucket_{part}" for name in _PAIR_DEFAULTS for part in ("max_count", "expire")
 )
-_FACTORS = tuple(field.name for field in dataclasses.fields(Dynamic))
-_INHERITED_KEYS = ("action", "message", "symbol", "dynamic_rate_limit", *_FACTORS)
+FACTORS = tuple(field.name for field in dataclasses.fields(Dynamic))
+_INHERITED_KEYS = ("action", "message", "symbol", "dynamic_rate_limit", *FACTORS)
 LIMIT_KEYS = ("buckets", *_PAIR_KEYS, "delay_step", "max_delay", *_INHERITED_KEYS)
 SIZE_KEYS = ("buckets", *_PAIR_KEYS)
 _WINDOW_KEYS = ("max_count", "expire", "align")
@@ -146,13 +146,13 @@ def _symbol(value: Any) -> str:
 
 def _dynamic(table: Table, is_bucket: bool) -> Dynamic | None:
     factors = {}
-    for key in _FACTORS:
+    for key in FACTORS:
         read = _bound if key.startswith("max_") else _factor
         if (factor := table.optional(key, read)) is not None:
             factors[key] = factor
     enabled = table.get("dynamic_rate_limit", boolean, False)
     if is_bucket and "dynamic_rate_limit" not in table:
-        enabled = enabled or any(key in table for key in _FACTORS)
+        enabled = enabled or any(key in table for key in FACTORS)
     return Dynamic(**factors) if enabled else None
 
 

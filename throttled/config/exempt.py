@@ -82,6 +82,8 @@ def _read_list(table: Table, kind: str, maps: Maps) -> list[Entries]:
 
     def read(entry: str) -> Entries:
         if not entry.lower().startswith("file:"):
+            if "," in entry or ";" in entry:
+                raise ValueError(f'"{entry[:60]}" is not one entry; give each its own quotes')
             inline.add(entry)
             return inline
         path = table.path(kind, entry[len("file:") :].strip())

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from throttled.config.buckets import FACTORS
 from throttled.rules.filter_match import assuming, comparisons, event_patterns, for_event
 from throttled.rules.filter_syntax import Comparison
 from throttled.rules.known_events import (
@@ -30,6 +31,10 @@ def lint(throttle: Throttle) -> Iterator[tuple[str, str]]:
             "filter",
             'AND and OR are mixed without parentheses; "a OR b AND c" means "(a OR b) AND c"',
         )
+    if not throttle.custom and not throttle.limits.dynamic:
+        for factor in FACTORS:
+            if factor in throttle.settings and "dynamic_rate_limit" not in throttle.settings:
+                yield factor, "has no effect without dynamic_rate_limit = true"
     terms = event_patterns(tree)
     if terms is None:
         yield "filter", "names no event, so workers report all kinds; add event=NAME"

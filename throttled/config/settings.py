@@ -134,6 +134,9 @@ def _webhook(value: Any) -> str:
     parts = urlsplit(url)
     if parts.scheme not in ("http", "https") or not parts.hostname or parts.username:
         raise ValueError("must be an http:// or https:// URL without a user name")
+    # Reading the port raises ValueError if it is no number, or too large.
+    if parts.port == 0:
+        raise ValueError("the port must be above 0")
     return url
 
 

@@ -74,7 +74,8 @@ def whole_number(low: int, high: float = _MAX_AMOUNT) -> Callable[[Any], int]:
     def read(value: Any) -> int:
         exact = number(value, low, high)
         # "1.5GB" need not come out even.
-        if type(value) is float and exact != math.floor(exact):
+        has_unit = type(value) is str and value.rstrip()[-1].isalpha()
+        if not has_unit and exact != math.floor(exact):
             raise ValueError("must be a whole number")
         return round(exact)
 
