@@ -320,3 +320,13 @@ def test_bash_completion(daemon, words, offered):
         ).strip()
         == offered
     )
+
+
+def test_output_to_a_full_disk_is_one_line_of_error(daemon):
+    with open("/dev/full", "w") as full:
+        command = [BIN / "throttlectl", "-s", daemon.admin_socket, "status"]
+        result = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (result.returncode, result.stderr) == (
+        1,
+        "Error: cannot write: No space left on device\n",
+    )

@@ -258,7 +258,7 @@ async def test_a_final_dot_dodges_no_filter(policy):
 async def test_a_block_defers_a_message_that_a_rule_would_count(policy):
     rig = policy(rule("t", "postfix_message", 1, 'block_for = "1d"'))
     replies = [reply for number in range(3) for reply in await rig.message(number, people(1))]
-    assert [reply[:14] for reply in replies] == ["450 4.7.1 Rate", "450 4.7.1 Send"]
+    assert [reply[:14] for reply in replies] == ["450 4.7.1 Rate", "450 4.7.1 Bloc"]
     assert await used(rig) == {"t": 1}
 
 

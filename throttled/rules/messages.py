@@ -58,4 +58,4 @@ TRY_LATER = Template(
 TOO_LARGE = Template(
     "This message alone exceeds the rate limit of {limit} per {period} ({throttle})"
 )
-BLOCKED = Template("Sending is suspended for now; ask your mail administrator")
+BLOCKED = Template("Blocked for now; try again later, or ask the mail administrator")

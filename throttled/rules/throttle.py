@@ -61,7 +61,7 @@ class Throttle:
         if self.cost:
             cost = min(number_of(event.get(self.cost)) or 0, MAX_COST)
             if cost <= 0:
-                return f"it has no {self.cost} to charge"
+                return f"its cost, {self.cost}, is missing or not a number above 0"
         can_refuse = can_refuse and not self.limits.shadow
         if self.custom:
             if answer := self.custom(event):
