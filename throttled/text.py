@@ -17,10 +17,15 @@ class UnreadableFileError(Exception):
     """The text starts with the file's path, and says what is wrong."""
 
 
-def read_text(path: Path, max_bytes: int) -> str:
-    """Read UTF-8 or UTF-16, with or without a byte-order mark. Every line then ends in LF."""
+def read_text(path: Path, max_bytes: int, descriptor: int | None = None) -> str:
+    """Read UTF-8 or UTF-16, with or without a byte-order mark. Every line then ends in LF.
+
+    With the descriptor of an open file, `path` is only its name in messages.
+    """
     try:
-        with path.open("rb") as file:
+        with (
+            path.open("rb") if descriptor is None else open(descriptor, "rb", closefd=False) as file
+        ):
             data = file.read(max_bytes + 1)
     except (OSError, ValueError) as error:
         raise UnreadableFileError(f"{path}: {getattr(error, 'strerror', error)}") from None

@@ -1,5 +1,6 @@
 """`throttlectl import`, as an admin runs it."""
 
+import socket
 import tomllib
 
 import pytest
@@ -96,3 +97,12 @@ def test_included_files_share_the_size_limit(tmp_path):
     (tmp_path / "dovecot.conf").write_text("!include big\n!include big\n")
     (tmp_path / "big").write_text("#" * (MAX_BYTES // 2))
     assert "together are over 1,048,576 bytes" in run("dovecot", tmp_path / "dovecot.conf").stderr
+
+
+def test_standard_input_that_cannot_be_opened_again():
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        ours.sendall((SAMPLES / "ratelimit.conf").read_bytes())
+        ours.shutdown(socket.SHUT_WR)
+        result = throttlectl("import", "rspamd", "-", stdin=theirs)
+    assert result.stderr.endswith("Throttles imported: 4. Commented out: 1.\n")

@@ -230,6 +230,7 @@ def test_a_word_inside_an_argument_is_no_extractor():
         ("whitelist_ip = x", 'did you mean "whitelisted_ip"?'),
         ('.include(try=true) "$DIR/more.conf"', '.include "$DIR/more.conf" is not followed'),
         ('whitelisted_user = "regexp;/etc/x"', 'the map "regexp;/etc/x" is NOT imported'),
+        ('whitelisted_user = "./users.map"', 'the map "./users.map" is NOT imported'),
         ('whitelisted_user = ["File:x", 5]', 'the map "File:x" is NOT imported'),
         ('whitelisted_rcpts = "postmaster,abuse"', "mail to mailer-daemon is exempt too"),
         ("symbol = A; symbol = B", "symbol is given again"),

@@ -28,7 +28,8 @@ def import_config(program: str, file: str) -> None:
     name = "stdin" if file == "-" else file
     files = _Files()
     try:
-        text = files.read(Path("/dev/stdin" if file == "-" else file))
+        # Not /dev/stdin: under sudo, another user's pipe cannot be opened again.
+        text = files.read(Path(name), 0 if file == "-" else None)
         if program == "dovecot":
             imported = import_dovecot(text, name, files.included)
         else:
@@ -50,8 +51,8 @@ class _Files:
     def __init__(self) -> None:
         self._size = 0
 
-    def read(self, path: Path) -> str:
-        text = read_text(path, MAX_BYTES)
+    def read(self, path: Path, descriptor: int | None = None) -> str:
+        text = read_text(path, MAX_BYTES, descriptor)
         self._size += len(text)
         if self._size > MAX_BYTES:
             raise SourceError(f"{path}: the files together are over {MAX_BYTES:,} bytes, the limit")

@@ -17,7 +17,9 @@ _DEFAULT_RECIPIENTS = ("postmaster", "mailer-daemon")
 _FOLDERS = {"CONFDIR": "/etc/rspamd", "LOCAL_CONFDIR": "/etc/rspamd", "DBDIR": "/var/lib/rspamd"}
 _FOLDER = re.compile(r"\$\{?(LOCAL_CONFDIR|CONFDIR|DBDIR)\b\}?")
 _MAP_PREFIXES = re.compile(r"(?:(?:set|hash|plain|radix|ipnet);)?(?:fallback\+)?(?:file://)?")
-_OTHER_MAP = re.compile(r"(?:re|regexp|glob)(?:_multi)?;|cdb[;:]|(?i:file:)|.*(?:://|\$\{?[A-Z])")
+_OTHER_MAP = re.compile(
+    r"(?:re|regexp|glob)(?:_multi)?;|cdb[;:]|(?i:file:)|\.\.?/|.*(?:://|\$\{?[A-Z])"
+)
 
 
 def read_exemptions(module: Settings) -> dict[str, list[str]]:
