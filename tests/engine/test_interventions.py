@@ -273,3 +273,10 @@ async def test_an_override_of_a_network_within_a_key_applies_as_an_address_does(
         await rig.send("in", remote_ip=address)
     limits = {row.key: row.limit for row in await rig.rows()}
     assert limits == {"2001:db8::/64": 7, "2001:db8:1::/64": 2}
+
+
+async def test_a_flood_of_deliveries_does_not_block_the_user_who_gets_them():
+    rig = Rig(TRIPS.replace("event=e", "event=mail_delivery_finished"))
+    await rig.actions(3, event="mail_delivery_finished", user="ann", can_refuse=False)
+    assert await rig.actions(1, event="postfix_rcpt", user="ann") == ["allow"]
+    assert [(e.key, e.throttle) for e in rig.engine.interventions.current()] == [("ann", "out")]

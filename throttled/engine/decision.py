@@ -21,6 +21,7 @@ class Bill(list[Charge[Limits]]):
     """The charges of one event, and the block that it has met, if any."""
 
     block: Block | None = None
+    is_delivery = False  # noted only while a throttle has block_for
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from throttled.counting.charge import Charge
 from throttled.engine.alerts import Alerts
 from throttled.engine.decision import ALLOW, Bill, Decision, decide, overages
-from throttled.engine.interventions import Interventions
+from throttled.engine.interventions import Interventions, is_delivery
 from throttled.engine.peaks import Peaks
 from throttled.engine.statistics import Statistics
 from throttled.engine.tripwire import Tripwire
@@ -34,6 +34,7 @@ class Engine:
             if throttle.custom and (older := self.ruleset.throttles.get(name)):
                 throttle.given.update(older.given)
         self.ruleset = ruleset
+        self._can_trip = any(throttle.limits.block_for for throttle in ruleset.throttles.values())
         self.interventions.configure(ruleset)
         self.peaks.configure(ruleset, self.clock())
 
@@ -54,6 +55,8 @@ class Engine:
                         bill += charges
                     elif reasons is not None:
                         reasons[route.throttle.name] = charges
+            if self._can_trip and is_delivery(event):
+                bill.is_delivery = True
         if self.interventions.by_name:
             self.interventions.apply(event, bill, can_refuse, reasons)
         return bill
@@ -113,7 +116,8 @@ class Engine:
         asked: dict[Charge[Limits], list[Action]] = {}
         for overage in found:
             throttle = self.ruleset.throttles.get(overage.charge.meter.name)
-            by_user = throttle is not None and throttle.type == "user"
+            # Anyone can flood a mailbox, and must not lock its owner out by that.
+            by_user = throttle is not None and throttle.type == "user" and not bill.is_delivery
             self.alerts.notice(overage, self.tripwire.check(overage, by_user))
             asked.setdefault(overage.charge, []).append(overage.action)
         for charge, actions in asked.items():

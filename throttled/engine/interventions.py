@@ -69,6 +69,11 @@ def plain_key(typed: str) -> str:
     return str(network) if network else bounded_key(typed.lower())
 
 
+def is_delivery(event: Event) -> bool:
+    """Whether its `user` is the one who gets the mail."""
+    return bool(event.get("event", "").startswith("mail_delivery_"))
+
+
 def _is_recipient(throttle: Throttle, key: str, event: Event) -> bool:
     if throttle.custom:
         return key in map(str.lower, spellings_of_recipients(event))
@@ -130,11 +135,11 @@ class Interventions:
         charges = [*bill]
         bill.clear()
         # Blocking an account must not hold up the mail that others send to it.
-        is_delivery = event.get("event", "").startswith("mail_delivery_")
-        block = None if is_delivery else self._find("block", None, identities)
+        delivery = is_delivery(event)
+        block = None if delivery else self._find("block", None, identities)
         for charge in charges:
             name, key = charge.meter.name, charge.key.lower()
-            if not (is_delivery or _is_recipient(self._ruleset.throttles[name], key, event)):
+            if not (delivery or _is_recipient(self._ruleset.throttles[name], key, event)):
                 block = block or self._admins_block(None, [key])
             block = (
                 block or self._find("block", name, [key]) or self._admins_block(name, identities)
