@@ -280,3 +280,15 @@ async def test_a_flood_of_deliveries_does_not_block_the_user_who_gets_them():
     await rig.actions(3, event="mail_delivery_finished", user="ann", can_refuse=False)
     assert await rig.actions(1, event="postfix_rcpt", user="ann") == ["allow"]
     assert [(e.key, e.throttle) for e in rig.engine.interventions.current()] == [("ann", "out")]
+
+
+async def test_an_oversized_message_that_another_throttle_refuses_trips_no_block():
+    rule = 'filter = "event=e"\ncost = "n"\nbuckets = [{ max_count = 5, expire = "1d" }]\n'
+    rig = Rig(f"""
+        [throttle.watch]
+        {rule}action = "hold"
+        block_for = "1d"
+        [throttle.cap]
+        {rule}action = "defer"
+        """)
+    assert [(await rig.send(user="ann", n=n)).action for n in (6, 1)] == ["defer", "allow"]

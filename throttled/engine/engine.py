@@ -11,7 +11,7 @@ from throttled.engine.peaks import Peaks
 from throttled.engine.statistics import Statistics
 from throttled.engine.tripwire import Tripwire
 from throttled.rules.event import Event
-from throttled.rules.limits import Action, Limits, strongest
+from throttled.rules.limits import REFUSALS, Action, Limits, strongest
 from throttled.rules.ruleset import Ruleset
 from throttled.stores.base import Clock, Store
 
@@ -113,16 +113,17 @@ class Engine:
 
     def _enforce(self, bill: Bill) -> Decision:
         found = list(overages(bill))
+        decision = decide(bill.block, found)
+        refused = decision.action in REFUSALS
         asked: dict[Charge[Limits], list[Action]] = {}
         for overage in found:
             throttle = self.ruleset.throttles.get(overage.charge.meter.name)
             # Anyone can flood a mailbox, and must not lock its owner out by that.
             by_user = throttle is not None and throttle.type == "user" and not bill.is_delivery
-            self.alerts.notice(overage, self.tripwire.check(overage, by_user))
+            self.alerts.notice(overage, self.tripwire.check(overage, by_user, refused))
             asked.setdefault(overage.charge, []).append(overage.action)
         for charge, actions in asked.items():
             self.statistics.over[charge.meter.name, strongest(actions), charge.meter.shadow] += 1
-        decision = decide(bill.block, found)
         self.statistics.blocked += bill.block is not None
         if decision.delay_ms:
             self.statistics.delay.add(decision.delay_ms / 1000)

@@ -24,13 +24,13 @@ class Tripwire:
         self._clock = clock
         self._to_save, self._unsaved = trio.open_memory_channel[Intervention](math.inf)
 
-    def check(self, overage: Overage, by_user: bool) -> float | None:
+    def check(self, overage: Overage, by_user: bool, refused: bool) -> float | None:
         """Returns the end of the block, if this makes one.
 
         A user is one person everywhere. Other keys mean something only to their own throttle.
         """
         charge, limits = overage.charge, overage.charge.meter
-        if not limits.block_for or limits.shadow or not _trips(overage):
+        if not limits.block_for or limits.shadow or not _trips(overage, refused):
             return None
         now, scope, by = self._clock(), None if by_user else limits.name, f"throttle {limits.name}"
         until = now + limits.block_for
@@ -59,8 +59,8 @@ class Tripwire:
             log.error("the block of %s holds on this host, but is not saved: %s", block.key, error)
 
 
-def _trips(overage: Overage) -> bool:
+def _trips(overage: Overage, refused: bool) -> bool:
     """An early warning does not trip, and neither does one message that is merely too large."""
     final = strongest(limit.action for limit in overage.charge.meter.limits)
-    too_large = overage.never_fits and overage.charge.refuses()
+    too_large = refused and overage.never_fits
     return overage.limit.action is final and not too_large
