@@ -44,6 +44,17 @@ async def test_at_the_worst_multiplier_an_idle_bucket_still_passes_one_message(c
     assert await rig.actions(2, user="ann", n=cost) == ["allow", "defer"]
 
 
+async def test_a_message_that_an_idle_bucket_would_pass_is_told_when_to_try_again():
+    rig = Rig(DYNAMIC)
+    await verdicts(rig, 900, spam=True)
+    await rig.send(user="ann", n=1)
+    refusal = await rig.send(user="ann", n=5)
+    assert "try again in" in refusal.message
+    rig.now += refusal.retry_after_ms / 1000
+    assert await rig.actions(1, user="ann", n=5) == ["allow"]
+    assert "alone exceeds" in (await rig.send(user="ann", n=6)).message
+
+
 async def test_verdicts_move_only_dynamic_buckets_of_matching_throttles():
     assert await verdicts(Rig(DYNAMIC.replace("true", "false")), 1, spam=True) == 0
     assert await verdicts(Rig(DYNAMIC), 1, spam=True, event="other") == 0

@@ -63,7 +63,8 @@ class Overage(NamedTuple):
 
     @property
     def never_fits(self) -> bool:
-        return self.charge.cost > self.reading.bucket.limit
+        # Whatever spam verdicts have done, an idle bucket admits up to its configured limit.
+        return self.charge.cost > max(self.reading.bucket.limit, self.limit.bucket.limit)
 
     @property
     def retry_after(self) -> float:
