@@ -292,3 +292,22 @@ async def test_an_oversized_message_that_another_throttle_refuses_trips_no_block
         {rule}action = "defer"
         """)
     assert [(await rig.send(user="ann", n=n)).action for n in (6, 1)] == ["defer", "allow"]
+
+
+async def test_an_exemption_in_one_throttle_ends_the_block_that_this_throttle_made():
+    rig = Rig(TRIPS)
+    await rig.actions(3, user="ann")
+    await intervene(rig, "exempt", "ann", 60, "inbound")
+    assert await rig.actions(1, user="ann") == ["defer"]
+    await intervene(rig, "exempt", "ann", 60, "out")
+    assert await rig.actions(1, user="ann") == ["allow"]
+
+
+async def test_an_exempt_user_passes_the_automatic_block_of_a_key_that_they_share():
+    rig = Rig(TRIPS.replace('type = "to"', 'type = "domain"'))
+    await rig.actions(3, event="in", user="ann@x")
+    await intervene(rig, "exempt", "bob@x", 60)
+    assert await rig.actions(1, event="in", user="bob@x") == ["allow"]
+    assert await rig.actions(1, event="in", user="ann@x") == ["defer"]
+    await intervene(rig, "block", "x", throttle="inbound")
+    assert await rig.actions(1, event="in", user="bob@x") == ["defer"]

@@ -78,10 +78,10 @@ async def intervene(
         )
     audit(kind, entry.key, by, throttle, entry.until, settings)
     notes: dict[str, Note | None] = {entry.name: entry.as_note()}
-    if kind == "exempt" and throttle is None:
-        # It also ends the blocks that single throttles have on the key.
+    if kind == "exempt":
+        # It also ends the blocks that the throttles which it covers have put on the key.
         for other in _entries_of(engine, key):
-            if other.kind == "block":
+            if other.kind == "block" and throttle in (None, other.tripped):
                 notes.setdefault(other.name, None)
     await _each(partial(engine.store.put_note, name, note) for name, note in notes.items())
     return entry

@@ -141,11 +141,12 @@ class Interventions:
             name, key = charge.meter.name, charge.key.lower()
             if not (delivery or _is_recipient(self._ruleset.throttles[name], key, event)):
                 block = block or self._admins_block(None, [key])
-            block = (
-                block or self._find("block", name, [key]) or self._admins_block(name, identities)
-            )
             keys = [key, *identities]
-            if exempt := self._find("exempt", None, keys) or self._find("exempt", name, keys):
+            exempt = self._find("exempt", None, keys) or self._find("exempt", name, keys)
+            if not exempt:
+                block = block or self._find("block", name, [key])
+            block = block or self._admins_block(name, keys)
+            if exempt:
                 if reasons is not None:
                     reasons[name] = f"{exempt.key} is exempt, by throttlectl"
             elif limits := self.override(name, key):
