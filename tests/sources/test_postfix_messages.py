@@ -291,3 +291,13 @@ async def test_a_message_whose_first_request_is_resent_counts_once(policy):
     await again.ask("MAIL")
     await again.message(1, people(2))
     assert await used(rig) == {"t": 1}
+
+
+@pytest.mark.parametrize("condition", ["recipient_count<3", "NOT recipient=*@example.org"])
+async def test_a_throttles_block_spares_the_messages_that_its_filter_leaves_out(policy, condition):
+    rig = policy(rule("t", f"postfix_message AND {condition}", 1, 'type = "ip"\nblock_for = "1d"'))
+    for number in (1, 2):
+        await rig.message(number, people(1))
+    assert await rig.ask("MAIL") == "DUNNO"
+    assert await rig.message(3, people(3, "example.org")) == []
+    assert [reply[:14] for reply in await rig.message(4, people(1))] == ["450 4.7.1 Bloc"]

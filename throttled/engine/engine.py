@@ -1,7 +1,7 @@
 """The path of every event: `plan` finds its charges, and `decide` settles them in the store."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from throttled.counting.charge import Charge
 from throttled.engine.alerts import Alerts
@@ -39,11 +39,21 @@ class Engine:
         self.peaks.configure(ruleset, self.clock())
 
     def plan(
-        self, event: Event, can_refuse: bool = True, reasons: dict[str, str] | None = None
+        self,
+        event: Event,
+        can_refuse: bool = True,
+        reasons: dict[str, str] | None = None,
+        without: Collection[str] | None = None,
     ) -> Bill:
-        """`reasons` is told why each throttle whose filter matches has no charge."""
+        """`reasons` is told why each throttle whose filter matches has no charge.
+
+        The throttles named in `without` do not see the event, so their blocks do not either.
+        """
         bill = Bill()
-        if routes := self.ruleset.candidates(event):
+        routes = self.ruleset.candidates(event)
+        if without:
+            routes = [route for route in routes if route.throttle.name not in without]
+        if routes:
             counted = self.ruleset.exemptions.apply(event)
             for route in routes:
                 if isinstance(counted, str):

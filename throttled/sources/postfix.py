@@ -105,9 +105,13 @@ class PostfixSource:
         filtered = {term.field for t in throttles for term in comparisons(t.filter.tree)}
         self._addresses = [field for field in ("sender", "recipient") if field in filtered]
         self._by_context = {t.name for t in throttles if "policy_context" in t.fields()}
-        self._message_stages = {
+        stages = {
             route.throttle.name: message_stages(route.throttle)
             for route in ruleset.routes(POSTFIX_MESSAGE)
+        }
+        self._counts_messages = bool(stages)
+        self._too_early_for = {
+            stage: {name for name in stages if stage not in stages[name]} for stage in _WITH_SENDER
         }
         self.header.configure(ruleset)
 
@@ -165,7 +169,7 @@ class PostfixSource:
         bill = self._engine.plan(event)
         if self._by_context and connection.step.startswith(_OTHER_CONTEXT):
             bill[:] = [charge for charge in bill if charge.meter.name in self._by_context]
-        if self._message_stages and connection.message:
+        if self._counts_messages and connection.message:
             return self._add_message_event(connection, connection.message, bill)
         return bill
 
@@ -217,9 +221,10 @@ class PostfixSource:
     def _add_message_event(
         self, connection: PostfixConnection, message: Message, bill: Bill
     ) -> Bill:
-        stage = connection.attributes["event"]
-        offered = self._engine.plan({**connection.attributes, "event": POSTFIX_MESSAGE})
-        offered[:] = [c for c in offered if stage in self._message_stages[c.meter.name]]
+        event = connection.attributes
+        offered = self._engine.plan(
+            {**event, "event": POSTFIX_MESSAGE}, without=self._too_early_for[event["event"]]
+        )
         refusal = message.refusal
         if refusal and any(charge.meter.name in refusal.refused_by for charge in offered):
             connection.standing_refusal = refusal
