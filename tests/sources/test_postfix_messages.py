@@ -301,3 +301,12 @@ async def test_a_throttles_block_spares_the_messages_that_its_filter_leaves_out(
     assert await rig.ask("MAIL") == "DUNNO"
     assert await rig.message(3, people(3, "example.org")) == []
     assert [reply[:14] for reply in await rig.message(4, people(1))] == ["450 4.7.1 Bloc"]
+
+
+async def test_a_second_hook_is_no_new_message_to_a_filter_for_all_postfix_events(policy):
+    rig = policy(
+        rule("all", "postfix_*", 9) + rule("out", "postfix_rcpt AND policy_context=out", 9)
+    )
+    for context in ("in", "out"):
+        await rig.ask(instance="1", policy_context=context)
+    assert await used(rig) == {"all": 1, "out": 1}

@@ -167,10 +167,11 @@ class PostfixSource:
             return repeat
         self.requests[stage] += 1
         bill = self._engine.plan(event)
-        if self._by_context and connection.step.startswith(_OTHER_CONTEXT):
-            bill[:] = [charge for charge in bill if charge.meter.name in self._by_context]
         if self._counts_messages and connection.message:
-            return self._add_message_event(connection, connection.message, bill)
+            self._add_message_event(connection, connection.message, bill)
+        if self._by_context and connection.step.startswith(_OTHER_CONTEXT):
+            for charges in bill, connection.message_charges:
+                charges[:] = [charge for charge in charges if charge.meter.name in self._by_context]
         return bill
 
     def _begin_without_instance(
@@ -220,7 +221,7 @@ class PostfixSource:
 
     def _add_message_event(
         self, connection: PostfixConnection, message: Message, bill: Bill
-    ) -> Bill:
+    ) -> None:
         event = connection.attributes
         offered = self._engine.plan(
             {**event, "event": POSTFIX_MESSAGE}, without=self._too_early_for[event["event"]]
@@ -243,7 +244,6 @@ class PostfixSource:
             and (charge.meter.name, charge.key) not in message.charged
         ]
         bill += connection.message_charges
-        return bill
 
     def _carry_out(self, connection: PostfixConnection, decision: Decision) -> Reply:
         stage, message = connection.attributes["event"], connection.message or Message("")
