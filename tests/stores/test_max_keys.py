@@ -42,6 +42,15 @@ async def test_a_flood_in_one_throttle_spares_the_busy_keys_of_another(clock):
     assert {await count(store, users, f"user{n}") for n in range(9000)} == {1}
 
 
+async def test_a_flood_spares_busy_keys_that_would_fill_a_sample_alone(clock, monkeypatch):
+    # At the real size of a sample, that takes a million keys.
+    monkeypatch.setattr("throttled.stores.memory._EVICTION_SAMPLE", 10)
+    store, users = MemoryStore(clock, max_keys=20_000), limit_of(2)
+    await flood(store, users, 4000, "user")
+    await flood(store, limit_of(100, "by_ip"), 25_000)
+    assert {await count(store, users, f"user{n}") for n in range(4000)} == {1}
+
+
 async def test_new_keys_pass_uncounted_while_every_key_is_at_its_limit(clock):
     store, meter = MemoryStore(clock, max_keys=10), limit_of(1)
     await flood(store, meter, 10)

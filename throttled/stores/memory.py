@@ -42,7 +42,7 @@ class MemoryStore(Store):
         )
         self._keys = 0
         self._keys_dropped = 0
-        self._eviction_order: Iterator[tuple[str, Shard]] = iter(())
+        self._sampled_last = 0
         self._no_room_at = 0.0
         self._sweeping = trio.Lock()
 
@@ -147,7 +147,6 @@ class MemoryStore(Store):
         return self._tables[name][hash(key) % SHARDS]
 
     def _shards(self) -> Iterator[tuple[str, Shard]]:
-        # Throttles take turns, so that a flood in one is in every sample taken for eviction.
         tables = list(self._tables.items())
         for index in range(SHARDS):
             for name, shards in tables:
@@ -203,14 +202,13 @@ class MemoryStore(Store):
 
     def _eviction_sample(self) -> list[tuple[float, str, Shard, str]]:
         sample: list[tuple[float, str, Shard, str]] = []
-        for _ in range(SHARDS * len(self._tables)):
-            entry = next(self._eviction_order, None)
-            if entry is None:
-                self._eviction_order = self._shards()
-                entry = next(self._eviction_order)
-            name, shard = entry
-            self._drop_expired(shard)
-            sample += [(head(record)[1], name, shard, key) for key, record in shard.items()]
+        for _ in range(SHARDS):
+            self._sampled_last = index = (self._sampled_last + 1) % SHARDS
+            # A shard of every throttle, so that a flood in one is in every sample.
+            for name, shards in self._tables.items():
+                shard = shards[index]
+                self._drop_expired(shard)
+                sample += [(head(record)[1], name, shard, key) for key, record in shard.items()]
             if len(sample) >= _EVICTION_SAMPLE:
                 break
         return sample
