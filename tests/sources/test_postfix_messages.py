@@ -310,3 +310,15 @@ async def test_a_second_hook_is_no_new_message_to_a_filter_for_all_postfix_event
     for context in ("in", "out"):
         await rig.ask(instance="1", policy_context=context)
     assert await used(rig) == {"all": 1, "out": 1}
+
+
+async def test_a_function_can_count_a_message_at_a_second_hook(policy, tmp_path):
+    source = 'def out(event):\n    return {"out": ("k", "9 / 1h")}.get(event["policy_context"])'
+    (tmp_path / "limits.py").write_text(source)
+    rig = policy(
+        rule("out", "postfix_rcpt AND policy_context=out", 9)
+        + f'[throttle.f]\nfilter = "event=postfix_message"\nfunction = "{tmp_path}/limits.py:out"'
+    )
+    for context in ("in", "out"):
+        await rig.ask(instance="1", policy_context=context)
+    assert await used(rig) == {"f": 1, "out": 1}

@@ -170,8 +170,11 @@ class PostfixSource:
         if self._counts_messages and connection.message:
             self._add_message_event(connection, connection.message, bill)
         if self._by_context and connection.step.startswith(_OTHER_CONTEXT):
-            for charges in bill, connection.message_charges:
-                charges[:] = [charge for charge in charges if charge.meter.name in self._by_context]
+            bill[:] = [
+                charge
+                for charge in bill
+                if charge.meter.name in self._by_context or charge in connection.message_charges
+            ]
         return bill
 
     def _begin_without_instance(
