@@ -15,6 +15,7 @@ class Block(NamedTuple):
     key: str
     seconds_left: float | None
     can_refuse: bool
+    met_in: str | None  # the throttle, if the block concerns only what that one counts
 
 
 class Bill(list[Charge[Limits]]):

@@ -126,6 +126,10 @@ class Interventions:
         patterns = self._patterns.get(throttle)
         return patterns.find(key) if patterns else None
 
+    def exemption(self, throttle: str, keys: list[str]) -> Intervention | None:
+        """The keys are in lower case."""
+        return self._find("exempt", None, keys) or self._find("exempt", throttle, keys)
+
     def apply(
         self, event: Event, bill: Bill, can_refuse: bool, reasons: dict[str, str] | None
     ) -> None:
@@ -137,12 +141,15 @@ class Interventions:
         # Blocking an account must not hold up the mail that others send to it.
         delivery = is_delivery(event)
         block = None if delivery else self._find("block", None, identities)
+        met_in = None
         for charge in charges:
             name, key = charge.meter.name, charge.key.lower()
+            if not block:
+                met_in = name
             if not (delivery or _is_recipient(self._ruleset.throttles[name], key, event)):
                 block = block or self._admins_block(None, [key])
             keys = [key, *identities]
-            exempt = self._find("exempt", None, keys) or self._find("exempt", name, keys)
+            exempt = self.exemption(name, keys)
             if not exempt:
                 block = block or self._find("block", name, [key])
             block = block or self._admins_block(name, keys)
@@ -155,7 +162,7 @@ class Interventions:
                 bill.append(charge)
         if block:
             left = None if block.until is None else block.until - self._clock()
-            bill.block = Block(block.key, left, can_refuse)
+            bill.block = Block(block.key, left, can_refuse, met_in)
 
     def _identities(self, event: Event) -> list[str]:
         user = text_of(event.get("user"))

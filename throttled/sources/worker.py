@@ -104,7 +104,7 @@ class WorkerSource:
     def _verdict(self, report: list[Any], bill: Bill, decision: Decision) -> bytes:
         details = decision.details()
         if decision.message and "recipients" in (event := checked_event(report[2])):
-            details["exempt_recipients"] = exempt_recipients(self._engine.ruleset, event, bill)
+            details["exempt_recipients"] = exempt_recipients(self._engine, event, bill)
         return encode(["decision", report[1], decision.action.value, decision.delay_ms, details])
 
     async def _answer_other(self, connection: WorkerConnection) -> bytes:
