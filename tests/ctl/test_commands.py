@@ -204,6 +204,20 @@ def test_a_change_that_the_store_cannot_save_is_said_to_hold(start_daemon, folde
         assert daemon.send(event="append", user="ann")["action"] == action
 
 
+def test_the_block_of_a_key_with_capitals_is_shown_by_list_and_reset(start_daemon):
+    daemon = start_daemon("""
+        [throttle.opens]
+        filter = "event=e"
+        selector = "mailbox"
+        block_for = "1d"
+        buckets = [{ max_count = 1, expire = "3650d" }]""")
+    for _ in range(2):
+        daemon.ctl("send", "event=e", "mailbox=Sent")
+    entries = daemon.json("list", "--interventions", "--key", "Sent")
+    assert [entry["key"] for entry in entries] == ["Sent"]
+    assert "lift ends it" in daemon.ctl("reset", "Sent").stdout
+
+
 def test_feedback(daemon):
     assert daemon.json("feedback", "spam", "user=ann") == {"keys_changed": 1}
     assert [row["limit"] for row in daemon.json("list")] == [99]

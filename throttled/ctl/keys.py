@@ -44,7 +44,7 @@ def reset(link: Link, key: str, throttle: str | None, as_json: bool) -> None:
     where = ", ".join(throttles)
     say(f"Reset {shown_key(key)} in {where}." if where else f"{shown_key(key)} had no live count.")
     for entry in link.ask("interventions"):
-        if entry["kind"] == "block" and entry["key"] == key.lower():
+        if entry["kind"] == "block" and entry["key"].lower() == key.lower():
             say(f"The {describe_intervention(entry)} stays; throttlectl lift ends it.")
 
 

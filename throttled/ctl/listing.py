@@ -75,7 +75,7 @@ def list_buckets(
     entries = [
         entry
         for entry in entries
-        if pattern.matches(entry["key"])
+        if pattern.matches(entry["key"].lower())
         and (throttle is None or entry["throttle"] in (None, throttle))
         and (not over or entry["kind"] == "block")
     ]
