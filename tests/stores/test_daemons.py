@@ -58,6 +58,21 @@ def test_two_daemons_admit_exactly_20_of_300(start_daemon, request, prefix, kind
     assert daemons[0].counts()["outbound", "ann", 0] < 20, "refused by the limit, not the block"
 
 
+def test_a_lift_on_one_host_clears_the_local_count_that_tripped_on_another(
+    start_daemon, redis, prefix
+):
+    store = f'[store]\nurl = "{redis.url}"\nprefix = "{prefix}"\ntimeout = "10s"'
+    here, there = (
+        start_daemon(config(2, f'local = true\nblock_for = "1d"\n{store}')) for _ in range(2)
+    )
+    assert passing([there], 3) == 2
+    wait_until(lambda: here.json("list", "--interventions"), "the block")
+    here.ctl("lift", "ann")
+    wait_until(lambda: not there.json("list", "--interventions"), "the lift")
+    assert passing([there], 3) == 2
+    wait_until(lambda: there.log.count("limit crossed") == 2, "the second alert")
+
+
 def test_when_redis_fails_mail_flows_and_the_admin_can_tell(start_daemon, folder):
     port = free_port()
     (folder / "password").write_text("s3cret\n")

@@ -13,7 +13,7 @@ from throttled.engine.tripwire import Tripwire
 from throttled.rules.event import Event
 from throttled.rules.limits import REFUSALS, Action, Limits, strongest
 from throttled.rules.ruleset import Ruleset
-from throttled.stores.base import Clock, Store
+from throttled.stores.base import Clock, Note, Store
 
 
 class Engine:
@@ -25,7 +25,7 @@ class Engine:
         self.alerts = Alerts()
         self.peaks = Peaks()
         self.statistics = Statistics()
-        store.on_note = self.interventions.on_note
+        store.on_note = self._on_note
         self.ruleset = ruleset
         self.configure(ruleset)
 
@@ -120,6 +120,16 @@ class Engine:
         if found and self.interventions.by_name:
             return self.interventions.override(throttle, key) or found.limits_for(key)
         return found.limits_for(key) if found else None
+
+    def _on_note(self, name: str, note: Note | None) -> None:
+        removed = None if note else self.interventions.by_name.get(name)
+        self.interventions.on_note(name, note)
+        if removed and removed.tripped and (removed.until or 0) > self.clock():
+            # It may have been lifted on another host, which cannot reach what this one keeps.
+            self.alerts.forget(removed.tripped, removed.key)
+            throttle = self.ruleset.throttles.get(removed.tripped)
+            if throttle and throttle.limits.local:
+                self.tripwire.reset_later(throttle.limits, removed.key)
 
     def _enforce(self, bill: Bill) -> Decision:
         found = list(overages(bill))

@@ -2,13 +2,15 @@
 
 import logging
 import math
+from collections.abc import Awaitable, Callable
+from functools import partial
 
 import trio
 
 from throttled.engine.audit import audit
 from throttled.engine.decision import Overage
 from throttled.engine.interventions import MAX_INTERVENTIONS, Intervention, Interventions
-from throttled.rules.limits import strongest
+from throttled.rules.limits import Limits, strongest
 from throttled.stores.base import Clock, Store, StoreError
 
 log = logging.getLogger(__name__)
@@ -22,7 +24,7 @@ class Tripwire:
         self._interventions = interventions
         self._store = store
         self._clock = clock
-        self._to_save, self._unsaved = trio.open_memory_channel[Intervention](math.inf)
+        self._later, self._jobs = trio.open_memory_channel[Callable[[], Awaitable[None]]](math.inf)
 
     def check(self, overage: Overage, by_user: bool, refused: bool) -> float | None:
         """Returns the end of the block, if this makes one.
@@ -42,14 +44,23 @@ class Tripwire:
             return None
         self._interventions.put(block.name, block)
         audit("block", block.key, by, scope, until, automatic=True)
-        self._to_save.send_nowait(block)
+        self._later.send_nowait(partial(self._save, block))
         return until
 
+    def reset_later(self, limits: Limits, key: str) -> None:
+        self._later.send_nowait(partial(self._reset, limits, key))
+
     async def run(self) -> None:
-        """Saves blocks until cancelled, off the path of decisions."""
+        """Writes to the store until cancelled, off the path of decisions."""
         async with trio.open_nursery() as nursery:
-            async for block in self._unsaved:
-                nursery.start_soon(self._save, block)
+            async for job in self._jobs:
+                nursery.start_soon(job)
+
+    async def _reset(self, limits: Limits, key: str) -> None:
+        try:
+            await self._store.reset(limits, key)
+        except StoreError as error:
+            log.error("the count of %s is reset on this host, but not saved: %s", key, error)
 
     async def _save(self, block: Intervention) -> None:
         try:
