@@ -3,13 +3,15 @@
 import fnmatch
 import json
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.rig import load
-from throttled.rules.event import texts_of
+from tests.rig import Rig, load
+from throttled.rules.event import checked_event, texts_of
 from throttled.rules.filter_match import compile_filter
 from throttled.rules.watches import rules_for_workers
+from throttled_client._rules import Rules
 
 TERMS = """event=a event=b event=a* event=? x=ab x=AB x=a* x=*b x=*a*b* x=a? x="" x=16 x>15
     x>=16 x<300 x>255 x=1* y=ab y=*b y=10.0.0.0/8 y=10.0.0.1 y=::/0
@@ -74,6 +76,22 @@ def test_shortcuts_lose_no_match(texts, some_events):
         assert [
             route.throttle for route in ruleset.candidates(sent) if route.match(sent)
         ] == expected
+
+
+@pytest.mark.parametrize(
+    ("condition", "fields"),
+    [
+        ("recipients=*@b", {"recipient": ["a@b", "c@d"]}),
+        ("NOT recipients=postmaster@*", {"recipients": ["postmaster@b", "c@d"]}),
+        ("recipient_count=1*", {"recipients": ["postmaster@b", "c@d"], "recipient_count": 2}),
+    ],
+)
+def test_workers_leave_conditions_on_recipients_to_the_daemon(condition, fields):
+    rig = Rig(f'[throttle.t]\nfilter = "event=e AND {condition}"\nbuckets = [{{ rate = "1/1s" }}]')
+    event = {"event": "e", "user": "ann", **fields}
+    sent = Rules(rules_for_workers(rig.config.ruleset)).report_fields(event)
+    assert sent == event
+    assert rig.engine.plan(checked_event(sent))
 
 
 def test_the_index_leaves_few_candidates():

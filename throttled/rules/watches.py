@@ -13,7 +13,8 @@ from throttled.rules.throttle import ALL_FIELDS, Throttle
 # Exemptions and blocks look at these, whatever the throttle does.
 _ALWAYS = frozenset(("user", "remote_ip"))
 _RECIPIENT_FIELDS = frozenset(("recipient", "recipients", "recipient_count"))
-_NOT_PLAIN_TEXT = ("event", "source_location", "recipient")
+# The daemon reshapes the recipients, and takes out exempt ones, before a filter sees them.
+_NOT_PLAIN_TEXT = ("event", "source_location", *_RECIPIENT_FIELDS)
 
 Condition = bool | list[Any]
 
