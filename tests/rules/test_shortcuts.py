@@ -94,6 +94,20 @@ def test_workers_leave_conditions_on_recipients_to_the_daemon(condition, fields)
     assert rig.engine.plan(checked_event(sent))
 
 
+@pytest.mark.parametrize("others", [0, 5])
+@pytest.mark.parametrize(
+    "fields", [{"recipient": "a@b"}, {"recipient": "a+x@b"}, {"recipients": ["c@d", "a+x@b"]}]
+)
+def test_a_filter_on_recipients_also_sees_the_only_one(fields, others):
+    # At DATA, Postfix's only recipient is in `recipient`, and there is no list.
+    texts = ["recipients=a@b", "NOT recipients=*@b", 'recipients=""', *["x=y"] * others]
+    ruleset = ruleset_of(texts)
+    ruleset.exemptions.recipients.clear()
+    sent = Rules(rules_for_workers(ruleset)).report_fields({"event": "e", **fields})
+    matched = [route.throttle.name for route in ruleset.candidates(sent) if route.match(sent)]
+    assert matched == ["t0"]
+
+
 def test_the_index_leaves_few_candidates():
     kinds = ["sender=*@d{}.example", "client_address=10.{}.0.0/16", "helo_name=h{}", "size>9{}000"]
     ruleset = ruleset_of(

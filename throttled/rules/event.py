@@ -13,6 +13,9 @@ from throttled_client._wire import MAX_FIELDS, MAX_MEMBERS
 
 Event = dict[str, Any]
 
+# Either may be missing where the other has the address, so filters read them together.
+RECIPIENT_NAMES = ("recipient", "recipients")
+
 _SCALARS = frozenset((str, int, float, bool))
 
 

@@ -11,7 +11,13 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 from throttled.rules.addresses import parse_ip
-from throttled.rules.event import Event, number_of, spellings_of_recipients, texts_of
+from throttled.rules.event import (
+    RECIPIENT_NAMES,
+    Event,
+    number_of,
+    spellings_of_recipients,
+    texts_of,
+)
 from throttled.rules.filter_match import comparisons
 from throttled.rules.filter_syntax import Comparison, Junction, Node
 
@@ -73,7 +79,7 @@ class FilterIndex:
         found = self._always
         for field, views in self._views.items():
             value = event.get(field)
-            if field == "recipient":
+            if field in RECIPIENT_NAMES:
                 texts = spellings_of_recipients(event)
             else:
                 texts = [value] if type(value) is str else texts_of(value)

@@ -4,7 +4,14 @@ import operator
 import textwrap
 from collections.abc import Callable, Iterator
 
-from throttled.rules.event import Event, number_of, spellings_of_recipients, text_of, texts_of
+from throttled.rules.event import (
+    RECIPIENT_NAMES,
+    Event,
+    number_of,
+    spellings_of_recipients,
+    text_of,
+    texts_of,
+)
 from throttled.rules.filter_syntax import Comparison, Junction, Negation, Node
 
 Predicate = Callable[[Event], object]
@@ -83,9 +90,11 @@ def compile_filter(node: Node) -> Predicate:
 def _compile_comparison(comparison: Comparison) -> Predicate:
     field = comparison.field
     if comparison.pattern.literal == "":
+        if field in RECIPIENT_NAMES:
+            return lambda event: not spellings_of_recipients(event)
         return lambda event: not texts_of(event.get(field))
     test = _text_test(comparison)
-    if field == "recipient":
+    if field in RECIPIENT_NAMES:
         return lambda event: any(map(test, spellings_of_recipients(event)))
 
     def compare(event: Event) -> object:

@@ -5,6 +5,7 @@ A watch's condition is a simplified filter. It may let through more than the fil
 
 from typing import Any
 
+from throttled.rules.event import RECIPIENT_NAMES
 from throttled.rules.filter_match import event_patterns, for_event
 from throttled.rules.filter_syntax import Comparison, Negation, Node
 from throttled.rules.ruleset import Ruleset
@@ -12,7 +13,7 @@ from throttled.rules.throttle import ALL_FIELDS, Throttle
 
 # Exemptions and blocks look at these, whatever the throttle does.
 _ALWAYS = frozenset(("user", "remote_ip"))
-_RECIPIENT_FIELDS = frozenset(("recipient", "recipients", "recipient_count"))
+_RECIPIENT_FIELDS = frozenset((*RECIPIENT_NAMES, "recipient_count"))
 # The daemon reshapes the recipients, and takes out exempt ones, before a filter sees them.
 _NOT_PLAIN_TEXT = ("event", "source_location", *_RECIPIENT_FIELDS)
 
@@ -45,7 +46,7 @@ def needed_fields(ruleset: Ruleset, throttle: Throttle) -> set[str]:
     exempts = ruleset.exemptions.recipients or (
         throttle.exemptions and throttle.exemptions.recipients
     )
-    if exempts or "recipient" in fields:
+    if exempts or not fields.isdisjoint(RECIPIENT_NAMES):
         fields |= _RECIPIENT_FIELDS
     return fields - {"event"}
 
