@@ -108,6 +108,13 @@ def test_long_keys_are_bounded_and_stay_apart():
     assert len(one) == MAX_KEY_LENGTH
 
 
+def test_repeats_do_not_crowd_out_a_key():
+    padding = [f"a+{number}@one" for number in range(MAX_KEYS_PER_EVENT)]
+    event = {"recipients": [*padding, "b@two"], "user": "ann"}
+    assert Selector("rcpts").keys(event) == ["a@one", "b@two"]
+    assert Selector("rcpts:domain;user").keys(event) == ["one,ann", "two,ann"]
+
+
 def test_lists_cannot_multiply_without_bound():
     many = [str(number) for number in range(3000)]
     assert len(Selector("a;b;c").keys({"a": many, "b": many, "c": many})) == MAX_KEYS_PER_EVENT

@@ -45,7 +45,8 @@ class _Part:
         texts = self.extractor.read(event) if self.extractor else self.constants
         for step in self.transforms:
             texts = step(texts)
-        return texts
+        # Repeats must not use up MAX_KEYS_PER_EVENT.
+        return texts if len(texts) < 2 else list(dict.fromkeys(texts))
 
 
 class Selector:
