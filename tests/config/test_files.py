@@ -1,3 +1,5 @@
+import resource
+
 import pytest
 
 from throttled.config.exempt import MapFile
@@ -104,6 +106,21 @@ def test_a_broken_map_keeps_its_old_entries_until_it_is_mended(tmp_path):
     write(path, "bob")
     assert [file.refresh(), file.refresh()] == [False, True]
     assert (file.error, file.entries.members) == (None, {"bob"})
+
+
+def test_a_map_that_changed_while_descriptors_were_out_is_read_afterwards(tmp_path):
+    path = write(tmp_path / "users", "ann")
+    file = MapFile(path, "users")
+    write(path, "bob\ncy")
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (0, limits[1]))
+    try:
+        tried = [file.refresh() for _ in range(3)]
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert (tried, file.entries.members) == ([False, True, False], {"ann"})
+    assert [file.refresh(), file.refresh()] == [False, True]
+    assert (file.error, file.entries.members) == (None, {"bob", "cy"})
 
 
 def test_the_admin_socket_is_found_in_a_config_with_mistakes(tmp_path):

@@ -1,5 +1,6 @@
 """The `exempt` tables, and the map files that they name."""
 
+import os
 import re
 from pathlib import Path
 
@@ -41,8 +42,10 @@ class MapFile:
         return True
 
     def _current_version(self) -> tuple[int, ...] | None:
+        # Opened, so that a file that can be read again counts as changed.
         try:
-            status = self.path.stat()
+            with self.path.open("rb", buffering=0) as file:
+                status = os.fstat(file.fileno())
         except OSError:
             return None
         return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
