@@ -53,6 +53,7 @@ def bucket(text):
         ("[exempt]\nusers = ['file:/nowhere']", "exempt.users: /nowhere: No such file"),
         ("[throttle.t]\nbuckets = [{ rate = 1 }]", "throttle.t.filter: is required"),
         (PAIR.replace("event=e", "event="), "throttle.t.filter: expected a value"),
+        (PAIR.replace("event=e", "event=“e”"), "filter: values take straight double quotes"),
         (PAIR.replace(".t]", '."a b"]'), 'throttle."a b": a throttle\'s name has'),
         (HEAD, "throttle.t: needs `buckets`, or short_bucket_max_count"),
         (HEAD + "short_bucket_max_count = 1", "throttle.t.long_bucket_max_count: is required"),

@@ -46,6 +46,10 @@ def warnings(event_filter, extra="", top=POLICY):
         ("event=postfix_rcpt AND sasl_usrname=a", "", 'did you mean "sasl_username"?'),
         ("event=a AND event=b", "", "an event has only one name"),
         ("cmd_name=APPEND", "", "names no event"),
+        ("event=e AND remote_ip=10.0.0.0/33", "", "remote_ip=10.0.0.0/33 names no valid network"),
+        ("event=e", "override.'10.0.0.0/33'.action = 'tag'", "is no valid network"),
+        ("event=e", "override.'@example.org'.action = 'tag'", 'write "*@example.org"'),
+        ("event=e", "override.Ann.action = 'tag'\noverride.ann.action = 'tag'", "is given twice"),
         ("event=e", "spam_factor_rate = 0.5", "t.spam_factor_rate: has no effect without dynamic"),
     ],
 )
@@ -59,6 +63,7 @@ def test_a_rule_that_will_disappoint(event_filter, extra, message):
     [
         "event=imap_command_finished OR event=postfix_rcpt",
         "event=my_own",
+        "event=my_own AND mailbox=2026/12 AND remote_ip=10.0.0.0/8",
         "event=mail_*",
         "event=postfix_message AND bounce=no",
     ],

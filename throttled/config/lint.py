@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from throttled.config.buckets import FACTORS
+from throttled.rules.addresses import Network, parse_ip
 from throttled.rules.filter_match import assuming, comparisons, event_patterns, for_event
 from throttled.rules.filter_syntax import Comparison
 from throttled.rules.known_events import (
@@ -35,6 +36,10 @@ def lint(throttle: Throttle) -> Iterator[tuple[str, str]]:
         for factor in FACTORS:
             if factor in throttle.settings and "dynamic_rate_limit" not in throttle.settings:
                 yield factor, "has no effect without dynamic_rate_limit = true"
+    yield from _lint_overrides(throttle)
+    for term in comparisons(tree):
+        if _is_broken_network(term.pattern.literal or ""):
+            yield "filter", f"{term.source} names no valid network, so it is compared as text"
     terms = event_patterns(tree)
     if terms is None:
         yield "filter", "names no event, so workers report all kinds; add event=NAME"
@@ -49,6 +54,23 @@ def lint(throttle: Throttle) -> Iterator[tuple[str, str]]:
         for field in sorted(throttle.fields() - {"*", *POSTFIX_FIELDS}):
             hint = did_you_mean(field, POSTFIX_FIELDS)
             yield "filter", f"Postfix is not known to send a field {field}{hint}"
+
+
+def _is_broken_network(text: str) -> bool:
+    address, slash, _ = text.partition("/")
+    return bool(slash and parse_ip(address) and not Network.parse(text))
+
+
+def _lint_overrides(throttle: Throttle) -> Iterator[tuple[str, str]]:
+    seen = set()
+    for key in throttle.settings.get("override", ()):
+        if key.startswith("@"):
+            yield "override", f'"{key}" is one key; for the whole domain, write "*{key}"'
+        elif _is_broken_network(key):
+            yield "override", f'"{key}" is no valid network, so it is compared as text'
+        elif key.lower() in seen:
+            yield "override", f'"{key}" is given twice, since case does not count'
+        seen.add(key.lower())
 
 
 def _lint_for_event(throttle: Throttle, name: str) -> Iterator[tuple[str, str]]:

@@ -17,13 +17,14 @@ MAX_LENGTH = 16_384
 MAX_DEPTH = 32
 _TOKEN = re.compile(
     r"""\s*(?:(?P<sign><=|>=|[<>=()])|"(?P<quoted>(?:[^"\\]|\\.)*+)"|"""
-    r"""(?P<word>(?:[^\s"'<>=()!&|,\\]|\\.)++)|(?P<end>\Z)|(?P<stray>.))""",
+    r"""(?P<word>(?:[^\s"'“”<>=()!&|,\\]|\\.)++)|(?P<end>\Z)|(?P<stray>.))""",
     re.DOTALL,
 )
 _KEYWORDS = ("AND", "OR", "NOT")
 _STRAY_HINTS = {
     '"': "this quote is never closed",
     "'": "values take double quotes",
+    "“": "values take straight double quotes",
     "!": "write NOT field=value",
     "&": "write AND",
     "|": "write OR",
