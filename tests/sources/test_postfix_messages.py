@@ -249,8 +249,9 @@ async def test_a_second_hook_counts_only_for_rules_on_its_context(policy):
     assert await used(rig) == {"all": 1, "out": 1}
 
 
-async def test_a_final_dot_dodges_no_filter(policy):
-    rig = policy(rule("t", "postfix_rcpt AND recipient=*@example.net AND sender=*@example.org", 9))
+@pytest.mark.parametrize("field", ["recipient", "recipients"])
+async def test_a_final_dot_dodges_no_filter(policy, field):
+    rig = policy(rule("t", f"postfix_rcpt AND {field}=*@example.net AND sender=*@example.org", 9))
     await rig.ask(recipient="bob@example.net.", sender="ann@example.org.")
     assert await used(rig) == {"t": 1}
 

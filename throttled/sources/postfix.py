@@ -103,6 +103,8 @@ class PostfixSource:
             fields.add("sender")
         self.reader.want(None if ALL_FIELDS in fields else fields)
         filtered = {term.field for t in throttles for term in comparisons(t.filter.tree)}
+        if "recipients" in filtered:
+            filtered.add("recipient")
         self._addresses = [field for field in ("sender", "recipient") if field in filtered]
         self._by_context = {t.name for t in throttles if "policy_context" in t.fields()}
         stages = {
