@@ -14,6 +14,7 @@
 
 static volatile sig_atomic_t terminating;
 static uint64_t total_ms;
+static void (*session_after_sleep)(void);
 
 /* Dovecot's own handler runs from the ioloop, which a sleep holds up. */
 static void note_sigterm(const siginfo_t *info ATTR_UNUSED, void *context ATTR_UNUSED)
@@ -31,9 +32,10 @@ void delay_deinit(void)
 	lib_signals_unset_handler(SIGTERM, note_sigterm, NULL);
 }
 
-void delay_new_session(void)
+void delay_new_session(void (*after_sleep)(void))
 {
 	terminating = 0;
+	session_after_sleep = after_sleep;
 }
 
 static unsigned int sleep_ms(unsigned int delay_ms)
@@ -58,6 +60,8 @@ void delay_event(struct event *event, unsigned int delay_ms)
 	if (slept == 0)
 		return;
 	io_loop_time_refresh();
+	if (session_after_sleep != NULL)
+		session_after_sleep();
 	event_add_int(event, "throttled", slept);
 	total_ms += slept;
 }

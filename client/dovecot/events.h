@@ -11,6 +11,8 @@ struct service_events {
 	void (*event_freed)(struct event *event);
 	/* Takes over the delay of any other event, to sleep it at the end of the command. */
 	void (*postpone)(unsigned int delay_ms);
+	/* Runs after each sleep. Dovecot would take a long run of them for a silent client. */
+	void (*restart_idle_timers)(void);
 };
 
 void events_start(const struct service_events *service);

@@ -5,6 +5,7 @@
    commands into each other, and jump when COMPRESS replaces the streams. */
 
 #include "imap-common.h"
+#include "ioloop.h"
 #include "istream.h"
 #include "lib-event-private.h"
 #include "ostream.h"
@@ -28,7 +29,6 @@ struct account {
 	uint64_t bytes_in, bytes_out, slept_ms;
 };
 
-static const struct service_events imap_events = { .command_event = "imap_command_finished" };
 static imap_client_created_func_t *next_client_created;
 
 static struct {
@@ -41,6 +41,20 @@ static struct {
 	/* Used between commands, as by a mailbox sync or IDLE. The next to finish pays for it. */
 	struct account unowned;
 } session;
+
+static void restart_idle_timers(void)
+{
+	if (session.client == NULL)
+		return;
+	timeout_reset(session.client->to_idle);
+	if (session.client->to_idle_output != NULL)
+		timeout_reset(session.client->to_idle_output);
+}
+
+static const struct service_events imap_events = {
+	.command_event = "imap_command_finished",
+	.restart_idle_timers = restart_idle_timers,
+};
 
 static void charge(struct account *account)
 {

@@ -46,7 +46,7 @@ bool plugin_begin_session(struct mail_user *user, const struct service_events *e
 	if (!started)
 		delay_init();
 	started = TRUE;
-	delay_new_session();
+	delay_new_session(events->restart_idle_timers);
 	events_start(events);
 	return TRUE;
 }

@@ -3,6 +3,7 @@
 
 #include "pop3-common.h"
 #include "array.h"
+#include "ioloop.h"
 #include "istream.h"
 #include "lib-event-private.h"
 #include "mail-user.h"
@@ -28,6 +29,12 @@ static struct {
 	struct event *command;
 	command_func_t *write_more;
 } session;
+
+static void restart_idle_timers(void)
+{
+	if (session.client != NULL)
+		timeout_reset(session.client->to_idle);
+}
 
 static void finish_command(bool may_sleep)
 {
@@ -79,6 +86,7 @@ static void command_executed(struct event *event)
 static const struct service_events pop3_events = {
 	.command_event = COMMAND_EVENT,
 	.command_finished = command_executed,
+	.restart_idle_timers = restart_idle_timers,
 };
 #else
 #define REASON_PREFIX "pop3:cmd_"
@@ -113,6 +121,7 @@ static void event_freed(struct event *freed)
 static const struct service_events pop3_events = {
 	.command_event = COMMAND_EVENT,
 	.event_freed = event_freed,
+	.restart_idle_timers = restart_idle_timers,
 };
 #endif
 
