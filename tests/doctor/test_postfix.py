@@ -163,10 +163,13 @@ def test_early_lists_ask_at_rcpt_unless_told_otherwise(
         ("smtpd_recipient_restrictions = $throttled_policy, permit_mynetworks\n", True),
         ("smtpd_recipient_restrictions = permit_mynetworks, $throttled_policy\n"
          "smtpd_sender_restrictions = $throttled_policy\n", True),
+        ("smtpd_recipient_restrictions = "
+         "check_sender_access inline:{{spam.example = REJECT go away}} $throttled_policy\n", True),
         ("smtpd_recipient_restrictions = permit_mynetworks, $throttled_policy\n", False),
         ("smtpd_recipient_restrictions = permit $throttled_policy\n", False),
     ],
-    ids=["early list", "class", "permit after", "another list asks", "permit_* before", "permit"],
+    ids=["early list", "class", "permit after", "another list asks", "inline table",
+         "permit_* before", "permit"],
 )  # fmt: skip
 def test_the_order_in_a_list(set_up, postfix, doctor, config, works):
     daemon = set_up(RCPT, config)

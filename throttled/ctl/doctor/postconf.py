@@ -10,8 +10,8 @@ from typing import NamedTuple
 from throttled.ctl.doctor.programs import output_of
 from throttled.rules.postfix_hooks import EARLY_STAGES, RESTRICTIONS
 
-# A word, or a group in braces, which may hold one more level of them.
-_TOKEN = re.compile(r"\{(?:[^{}]|\{[^{}]*\})*\}|[^\s,]+")
+# A word. It goes on through a group in braces, which may hold one more level of them.
+_TOKEN = re.compile(r"(?:\{(?:[^{}]|\{[^{}]*\})*\}|[^\s,])+")
 _LAST_WORDS = ("permit", "reject", "defer")
 _LISTS = (*RESTRICTIONS.items(), ("postfix_rcpt", "smtpd_relay_restrictions"))
 
