@@ -25,6 +25,11 @@ from throttled.ctl.installed_dovecot import PLUGIN_FILE, SETTINGS_FILE
 
 IMAP = throttle("reading", "imap_command_finished")
 LMTP = throttle("delivery", "lmtp_command_finished", 'type = "global"')
+INTERNAL_GROUP = {
+    "2.3": "default_internal_group = news\n"
+    + "service imap {\nextra_groups = $default_internal_group\n}\nprotocols = imap lmtp\n",
+    "2.4": "default_internal_group = news\nprotocols = imap lmtp\n",
+}
 
 
 @pytest.fixture
@@ -175,6 +180,7 @@ def test_a_client_limit_of_processes_that_serve_once(start_daemon, make_dovecot,
     [
         ('socket_group = "news"\n', "", {"delivery"}, "Add news to Dovecot's mail_access_groups"),
         ('socket_group = "news"\n', "mail_gid = news\n", {"reading", "delivery"}, None),
+        ('socket_group = "news"\n', INTERNAL_GROUP, {"reading", "delivery"}, None),
         ("", "", {"delivery"}, "socket_group"),
         (DAEMON_SETTINGS + 'socket_mode = "0640"\n', "", {"delivery"}, "socket_mode"),
         (
@@ -184,7 +190,14 @@ def test_a_client_limit_of_processes_that_serve_once(start_daemon, make_dovecot,
             "extra_groups",
         ),
     ],
-    ids=["another group", "through mail_gid", "root's group", "no write bit", "lmtp as a user"],
+    ids=[
+        "another group",
+        "through mail_gid",
+        "internal group",
+        "root's group",
+        "no write bit",
+        "lmtp as a user",
+    ],
 )
 def test_who_may_connect(start_daemon, make_dovecot, examine, settings, config, counted, fix):
     daemon = start_daemon(settings + IMAP + LMTP)
@@ -231,6 +244,23 @@ def test_a_group_that_does_not_exist(start_daemon, make_dovecot, examine):
     report = examine(daemon, make_dovecot(daemon.socket, "mail_access_groups = no-such-group\n"))
     assert report.problems() == {"dovecot_access": "error"}
     assert "names no-such-group" in report.text("dovecot_access")
+
+
+@pytest.mark.parametrize("groups", ["mail,no-such-group", "dovecot mail"])
+def test_extra_groups_that_keep_dovecot_from_starting(start_daemon, make_dovecot, examine, groups):
+    daemon = start_daemon(DAEMON_SETTINGS + IMAP)
+    dovecot = make_dovecot(daemon.socket, f"service imap {{\nextra_groups = {groups}\n}}\n")
+    report = examine(daemon, dovecot)
+    if (dovecot.version, groups) == ("2.4", "dovecot mail"):
+        assert report.problems() == {}
+        assert counted_in_real_sessions(daemon, dovecot) == {"reading"}
+        return
+    assert report.problems() == {"dovecot_access": "error"}
+    assert f'extra_groups names "{groups.removeprefix("mail,")}"' in report.text("dovecot_access")
+    with contextlib.suppress(AssertionError):
+        dovecot.start()
+    dovecot.stop()
+    assert "Fatal: service(imap) Group doesn't exist" in dovecot.log
 
 
 def test_a_broken_dovecot_config_is_quoted(start_daemon, make_dovecot, examine):

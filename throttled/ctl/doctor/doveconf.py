@@ -7,7 +7,7 @@ from pathlib import Path
 from throttled.ctl.doctor.programs import output_of
 
 _NAMES = (
-    *("protocols", "base_dir", "default_client_limit", "userdb"),
+    *("protocols", "base_dir", "default_client_limit", "default_internal_group", "userdb"),
     *("mail_plugins", "mail_plugin_dir", "mail_uid", "mail_gid", "mail_access_groups"),
     *("mail_chroot", "plugin", "throttle_socket_path"),
 )
@@ -30,6 +30,15 @@ class DovecotSettings:
     @property
     def service(self) -> str:
         return f"service {self.protocol}"
+
+    @property
+    def extra_groups(self) -> list[str]:
+        if self.text(self.service, "service_count"):
+            # 2.3, which alone has that setting, splits this list only at commas.
+            return [group for group in self.text(self.service, "extra_groups").split(",") if group]
+        # 2.4 shows its default unexpanded.
+        default = {"$SET:default_internal_group": self.text("default_internal_group")}
+        return [default.get(group, group) for group in self.words(self.service, "extra_groups")]
 
     @property
     def client_limit(self) -> int:

@@ -25,6 +25,17 @@ def check_access(
             "Create the group, or name the socket's group there.",
         )
         return
+    groups = (group for settings in users for group in settings.extra_groups if "$" not in group)
+    if unknown := [f'"{group}"' for group in groups if group_id(group) is None]:
+        yield Finding(
+            "error",
+            _CHECK,
+            f"extra_groups names {listed(unknown)}, but this host has no such group, "
+            "so Dovecot does not start.",
+            "Create the group, or name the socket's group there. On 2.3, put commas and no "
+            "spaces between groups.",
+        )
+        return
     if installation.status is None:
         yield Finding("skipped", _CHECK, f"Access to {socket} shows only while the daemon runs.")
         return
@@ -60,7 +71,7 @@ def check_access(
 def _identity(settings: DovecotSettings) -> tuple[Identity, bool]:
     """Who connects, and whether the config alone settles that. /etc/group plays no part."""
     user = settings.text(settings.service, "user")
-    groups = settings.words(settings.service, "extra_groups")
+    groups = settings.extra_groups
     if settings.protocol == "lmtp":
         # It connects before it knows a recipient, so as the service and not as a mail user.
         entry = user_entry(user or "0")
