@@ -212,6 +212,15 @@ def test_who_may_connect(start_daemon, make_dovecot, examine, settings, config, 
             wait_until(lambda: "cannot connect: Permission denied" in dovecot.log, "the refusal")
 
 
+def test_the_fix_for_all_services_covers_lmtp_with_its_own_user(
+    start_daemon, make_dovecot, examine
+):
+    daemon = start_daemon('socket_group = "news"\n' + IMAP + LMTP)
+    dovecot = make_dovecot(daemon.socket, "service lmtp {\nuser = nobody\n}\n")
+    fix = "Add news to Dovecot's mail_access_groups and extra_groups in `service lmtp { }`"
+    assert fix in examine(daemon, dovecot).text("dovecot_access")
+
+
 def test_a_closed_folder_on_the_way(start_daemon, make_dovecot, examine):
     daemon = start_daemon(DAEMON_SETTINGS + IMAP)
     dovecot = make_dovecot(daemon.socket)

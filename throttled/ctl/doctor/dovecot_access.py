@@ -58,14 +58,14 @@ def check_access(
             yield Finding("ok", _CHECK, f"{who} can reach {socket}.")
         elif is_certain:
             yield Finding(
-                "error", _CHECK, f"{who} cannot reach {socket}: {found}.", _fix(found, who)
+                "error", _CHECK, f"{who} cannot reach {socket}: {found}.", _fix(found, protocols)
             )
         else:
             message = (
                 f"{who} cannot reach {socket}, unless the userdb gives a user or group that "
                 f"may: {found}."
             )
-            yield Finding("warning", _CHECK, message, _fix(found, who))
+            yield Finding("warning", _CHECK, message, _fix(found, protocols))
 
 
 def _identity(settings: DovecotSettings) -> tuple[Identity, bool]:
@@ -85,10 +85,13 @@ def _identity(settings: DovecotSettings) -> tuple[Identity, bool]:
     return Identity(uid, gids), is_certain
 
 
-def _fix(found: Obstacle, who: str) -> str:
+def _fix(found: Obstacle, protocols: list[str]) -> str:
     if found.admits_its_group and found.gid != 0:
-        setting = "extra_groups in `service lmtp { }`" if who == "lmtp" else "mail_access_groups"
-        return f"Add {found.group} to Dovecot's {setting}, and run `doveadm reload`."
+        settings = listed(
+            "extra_groups in `service lmtp { }`" if protocol == "lmtp" else "mail_access_groups"
+            for protocol in protocols
+        )
+        return f"Add {found.group} to Dovecot's {settings}, and run `doveadm reload`."
     if found.is_folder:
         return f"Run `chmod go+x {found.path}`."
     return (
