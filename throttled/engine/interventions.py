@@ -144,15 +144,11 @@ class Interventions:
         met_in = None
         for charge in charges:
             name, key = charge.meter.name, charge.key.lower()
+            exempt = self.exemption(name, [key, *identities])
             if not block:
+                receives = delivery or _is_recipient(self._ruleset.throttles[name], key, event)
+                block = self._block_in(name, key, identities, receives, exempt is not None)
                 met_in = name
-            if not (delivery or _is_recipient(self._ruleset.throttles[name], key, event)):
-                block = block or self._admins_block(None, [key])
-            keys = [key, *identities]
-            exempt = self.exemption(name, keys)
-            if not exempt:
-                block = block or self._find("block", name, [key])
-            block = block or self._admins_block(name, keys)
             if exempt:
                 if reasons is not None:
                     reasons[name] = f"{exempt.key} is exempt, by throttlectl"
@@ -178,6 +174,16 @@ class Interventions:
             if found and found.kind == kind:
                 return found
         return None
+
+    def _block_in(
+        self, throttle: str, key: str, identities: list[str], receives: bool, exempt: bool
+    ) -> Intervention | None:
+        """The block that one charge meets. `receives`: the key is the one who gets the mail."""
+        if not receives and (everywhere := self._admins_block(None, [key])):
+            return everywhere
+        if not exempt and (own := self._find("block", throttle, [key])):
+            return own
+        return self._admins_block(throttle, [key, *identities])
 
     def _admins_block(self, throttle: str | None, keys: list[str]) -> Intervention | None:
         """What an admin types may be a user, a network or a key. What tripped is only itself."""
