@@ -11,7 +11,7 @@ from throttled.ctl.installed_dovecot import find_dovecot
 @functools.cache
 def blank_dovecot_config():
     dovecot = find_dovecot()
-    if dovecot and not dovecot.version.startswith("2.3."):
+    if dovecot and not dovecot.is_2_3:
         return "dovecot_config_version = 2.4.0\ndovecot_storage_version = 2.4.0\nssl = no\n"
     return "protocols = none\nssl = no\n"
 

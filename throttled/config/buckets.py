@@ -42,9 +42,13 @@ _SYMBOL = re.compile(r"[\w.-]{1,64}", re.ASCII)
 _action = one_of(*(action.value for action in Action if action is not Action.ALLOW))
 
 
+def has_sizes(table: Table) -> bool:
+    return any(key in table for key in SIZE_KEYS)
+
+
 def read_limits(table: Table, name: str) -> list[Limit]:
     """`table` is a throttle's, or an override's with the throttle's as its parent."""
-    sizes = table if any(key in table for key in SIZE_KEYS) else table.parent or table
+    sizes = table if has_sizes(table) else table.parent or table
     has_pair = any(key in sizes for key in _PAIR_KEYS)
     if "buckets" in sizes and has_pair:
         sizes.problem("buckets", "cannot stand beside the short and long settings; choose one form")

@@ -4,7 +4,13 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from throttled.config.buckets import LIMIT_KEYS, SIZE_KEYS, check_shared_settings, read_limits
+from throttled.config.buckets import (
+    LIMIT_KEYS,
+    SIZE_KEYS,
+    check_shared_settings,
+    has_sizes,
+    read_limits,
+)
 from throttled.config.exempt import Maps, read_exemptions
 from throttled.config.functions import CustomFunction, load_function
 from throttled.config.settings import TOP_LEVEL_KEYS
@@ -125,8 +131,7 @@ class _LimitsMaker:
 
     def override(self, table: Table, origin: str | None) -> Limits:
         table.allow_only(LIMIT_KEYS)
-        has_sizes = any(key in table for key in SIZE_KEYS)
-        if has_sizes and table.holder("action") is None and self.own_action:
+        if has_sizes(table) and table.holder("action") is None and self.own_action:
             # The throttle has its actions in its buckets; new ones must not fall back to a delay.
             table = Table(
                 {**table.values, "action": self.own_action}, table.report, table.place, table.parent

@@ -57,7 +57,7 @@ def _install(module: bytes, target: Path, dovecot: InstalledDovecot) -> None:
 
 
 def _install_settings(dovecot: InstalledDovecot, folder: Path) -> None:
-    if dovecot.version.startswith("2.3."):
+    if dovecot.is_2_3:
         return
     module = compile_module([source_dir() / "setting-definition.c"], find_headers(dovecot))
     _install(module, folder / SETTINGS_FILE, dovecot)

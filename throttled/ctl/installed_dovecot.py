@@ -22,6 +22,10 @@ class InstalledDovecot:
     module_dir: Path
     """The built-in default of `mail_plugin_dir`."""
 
+    @property
+    def is_2_3(self) -> bool:
+        return self.version.startswith("2.3.")
+
     def accepts(self, abi: str | None) -> bool:
         # As in Dovecot, the release in parentheses does not count.
         return bool(abi and self.abi and abi.partition("(")[0] == self.abi.partition("(")[0])

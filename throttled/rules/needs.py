@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from throttled.rules.event import RECIPIENT_NAMES
 from throttled.rules.filter_match import event_patterns
 from throttled.rules.postfix_hooks import stages_for
 from throttled.rules.throttle import Throttle
@@ -9,7 +10,7 @@ from throttled.rules.throttle import Throttle
 
 def needs_of(throttle: Throttle) -> dict[str, Any]:
     """What Dovecot and Postfix must report for the throttle to work."""
-    names_recipients = not throttle.fields().isdisjoint(("recipient", "recipients"))
+    names_recipients = not throttle.fields().isdisjoint(RECIPIENT_NAMES)
     exempts_recipients = bool(throttle.exemptions and throttle.exemptions.recipients)
     return {
         "event_names": _event_names(throttle),

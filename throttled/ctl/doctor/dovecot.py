@@ -60,7 +60,7 @@ def _check_config(installation: Installation) -> Iterator[Finding]:
     using = [settings for settings in served if settings in enabled or settings.protocol in needed]
     for folder in dict.fromkeys(settings.text("mail_plugin_dir") for settings in using):
         yield _check_plugin_file(Path(folder), dovecot)
-    is_2_3 = dovecot is not None and dovecot.version.startswith("2.3.")
+    is_2_3 = dovecot is not None and dovecot.is_2_3
     yield from _check_protocols(needed, served, enabled, is_2_3)
     for settings in enabled:
         if settings.client_limit > 1:
