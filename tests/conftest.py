@@ -4,7 +4,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.servers.daemon import Daemon
+from tests.servers.daemon import BIN, Daemon
 from tests.servers.dovecot import VERSIONS, require_dovecot
 from tests.servers.process import shared_folder
 
@@ -44,8 +44,8 @@ def start_daemon(folder):
     daemons = []
     numbers = itertools.count(1)
 
-    def start(config, **options):
-        daemons.append(Daemon(folder / f"daemon{next(numbers)}", config))
+    def start(config, programs=BIN, **options):
+        daemons.append(Daemon(folder / f"daemon{next(numbers)}", config, programs))
         return daemons[-1].start(**options)
 
     yield start

@@ -10,15 +10,16 @@ from tests.servers.process import accepts, stop, wait_until
 BIN = Path(sys.executable).parent
 
 
-def throttlectl(*arguments, **options):
-    command = [BIN / "throttlectl", *map(str, arguments)]
+def throttlectl(*arguments, programs=BIN, **options):
+    command = [programs / "throttlectl", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=120, **options)
 
 
 class Daemon:
     """A daemon with its sockets in `folder`/run and its counters in `folder`/state."""
 
-    def __init__(self, folder, config):
+    def __init__(self, folder, config, programs=BIN):
+        self.programs = programs
         self.folder = folder
         self.config_path = folder / "throttled.toml"
         self.log_path = folder / "throttled.log"
@@ -36,7 +37,7 @@ class Daemon:
 
     def start(self, **options):
         with self.log_path.open("a") as log:
-            command = [BIN / "throttled", "-c", self.config_path]
+            command = [self.programs / "throttled", "-c", self.config_path]
             self.process = subprocess.Popen(command, stdout=log, stderr=log, **options)
         # The admin socket is the last to open.
         wait_until(lambda: accepts(self.admin_socket) or self.process.poll() is not None, "start")
@@ -59,7 +60,7 @@ class Daemon:
         return self.log_path.read_text()
 
     def ctl(self, *arguments, check=True):
-        result = throttlectl("-s", self.admin_socket, *arguments)
+        result = throttlectl("-s", self.admin_socket, *arguments, programs=self.programs)
         assert not check or result.returncode == 0, result.stderr
         return result
 
