@@ -71,6 +71,12 @@ class Bucket(ABC):
         """When the event that would bring the bucket to `level` fits."""
 
     @abstractmethod
+    def left_of(
+        self, cost: float, level: float, stamp: float, stamp_now: float, now: float
+    ) -> float:
+        """How much is still counted of a `cost` that once left this level and stamp."""
+
+    @abstractmethod
     def scaled(self, rate: float, burst: float) -> Self:
         """This bucket under a key's dynamic multipliers."""
 
@@ -87,6 +93,11 @@ class Window(Bucket):
 
     def admits_at(self, level: float, stamp: float) -> float:
         return stamp
+
+    def left_of(
+        self, cost: float, level: float, stamp: float, stamp_now: float, now: float
+    ) -> float:
+        return cost if stamp == stamp_now else 0.0
 
     def scaled(self, rate: float, burst: float) -> Self:
         # So many per window is a rate, and a window has no separate burst.
@@ -149,6 +160,11 @@ class TokenBucket(Bucket):
 
     def admits_at(self, level: float, stamp: float) -> float:
         return stamp + min((level - self.limit) / self.rate, self.expire)
+
+    def left_of(
+        self, cost: float, level: float, stamp: float, stamp_now: float, now: float
+    ) -> float:
+        return min(cost, replace(self, limit=math.inf).add(level, stamp, 0, now)[0])
 
     def scaled(self, rate: float, burst: float) -> Self:
         limit = max(self.limit * burst, min(self.limit, 1))

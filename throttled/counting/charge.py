@@ -115,6 +115,16 @@ class Charge(Generic[AnyMeter]):
             )
         return self.weigh(layout.pack(now + 1, 0, layout.signature, *values), now)
 
+    def given_back(self, record: bytes | None, now: float) -> bytes:
+        """Return the record without this settled charge, except for what has drained or ended."""
+        present = Charge(self.meter, self.key, 0)
+        present.weigh(record, now)
+        values, layout = present.values, self.meter.layout
+        for (index, _, level, stamp), bucket in zip(self.readings(), present.buckets, strict=True):
+            left = bucket.left_of(self.cost, level, stamp, values[2 * index + 1], now)
+            values[2 * index] = max(values[2 * index] - left, 0.0)
+        return present.weigh(layout.pack(now + 1, 0, layout.signature, *values), now)
+
     def readings(self) -> list[Reading]:
         values = self.values
         return [

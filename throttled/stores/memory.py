@@ -76,6 +76,15 @@ class MemoryStore(Store):
                 new = charge.uncharged(old)
             self._write(charge.meter.name, shard, charge.key, new)
 
+    async def give_back(self, charges: Bill) -> None:
+        """Undo charges that were settled earlier, except for what has drained or ended since."""
+        now = self._clock()
+        for charge in charges:
+            name, key = charge.meter.name, charge.key
+            shard = self._shard(name, key)
+            if key in shard:
+                self._write(name, shard, key, charge.given_back(shard[key], now))
+
     def now(self) -> float:
         return self._clock()
 
