@@ -1,16 +1,21 @@
 """Living as a service: systemd's notifications and sockets, stop signals and descriptor limits."""
 
 import contextlib
+import logging
 import os
 import resource
 import signal
 import socket
+import threading
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 
 import trio
 
+log = logging.getLogger(__name__)
+
 _FIRST_INHERITED_DESCRIPTOR = 3
+_SLOW_START_SECONDS = 3
 
 
 def notify(*states: str) -> None:
@@ -22,18 +27,53 @@ def notify(*states: str) -> None:
             sock.sendto("\n".join(states).encode(), target)
 
 
+def inherited_descriptors() -> range:
+    ours = os.environ.get("LISTEN_PID") == str(os.getpid())
+    count = int(os.environ.get("LISTEN_FDS", "0")) if ours else 0
+    return range(_FIRST_INHERITED_DESCRIPTOR, _FIRST_INHERITED_DESCRIPTOR + count)
+
+
 def inherited_sockets() -> list[tuple[str, socket.socket]]:
     """The listening sockets that systemd passed, with their names. The caller owns them."""
-    if os.environ.get("LISTEN_PID") != str(os.getpid()):
-        return []
     names = os.environ.get("LISTEN_FDNAMES", "").split(":")
     sockets = []
-    for number in range(int(os.environ.get("LISTEN_FDS", "0"))):
-        sock = socket.socket(fileno=_FIRST_INHERITED_DESCRIPTOR + number)
+    for number, descriptor in enumerate(inherited_descriptors()):
+        sock = socket.socket(fileno=descriptor)
         sock.setblocking(False)
         sock.set_inheritable(False)
         sockets.append((names[number] if number < len(names) else "", sock))
     return sockets
+
+
+@contextlib.contextmanager
+def turning_away_if_slow(descriptors: Iterable[int]) -> Iterator[None]:
+    """Once this step of the start is slow, hang up on the clients of these listening sockets.
+
+    Postfix would wait out its whole timeout on a socket that listens and does not answer.
+    """
+    listeners = [socket.socket(fileno=os.dup(descriptor)) for descriptor in descriptors]
+    done = threading.Event()
+
+    def turn_away() -> None:
+        if not listeners or done.wait(_SLOW_START_SECONDS):
+            return
+        log.warning("the start is slow; until it ends, clients are turned away and mail flows")
+        while not done.wait(0.02):
+            for listener in listeners:
+                with contextlib.suppress(OSError):
+                    listener.setblocking(False)
+                    while not done.is_set():
+                        listener.accept()[0].close()
+
+    thread = threading.Thread(target=turn_away)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+        for listener in listeners:
+            listener.close()
 
 
 def raise_descriptor_limit() -> None:

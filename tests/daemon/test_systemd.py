@@ -47,7 +47,7 @@ def test_systemd_finds_no_fault_in_the_drop_in_for_dovecot(units, folder):
     (folder / "dovecot-throttle.conf").rename(folder / "mailbox.service.d/throttle.conf")
     result = analyze("verify", folder / "mailbox.service", SYSTEMD_LOG_LEVEL="debug")
     assert result.returncode == 0
-    assert f"Command Line: {BIN}/throttlectl dovecot-plugin --if-stale\n" in result.stdout
+    assert f"/throttle/guard {BIN}/throttlectl dovecot-plugin\n" in result.stdout
 
 
 def test_the_service_is_hardened(units, folder):
@@ -104,6 +104,26 @@ def test_socket_activation_answers_the_request_that_started_it(folder):
         assert daemon.stop() == 0
     assert daemon.socket.is_socket()
     assert not daemon.admin_socket.exists()
+
+
+def test_a_start_that_hangs_turns_clients_away_and_serves_once_it_ends(folder):
+    daemon = Daemon(folder, RULE)
+    config = daemon.config_path.read_text()
+    os.mkfifo(folder / "gate")
+    (folder / "slow.py").write_text(f"open('{folder}/gate').read()\ndef limit(event): pass\n")
+    slow = '[throttle.slow]\nfilter = "event=postfix_rcpt"\nfunction = "slow.py:limit"\n'
+    daemon.config_path.write_text(config + slow)
+    with activated(daemon, {"postfix": folder / "policy"}):
+        for _ in range(3):
+            with socket.socket(socket.AF_UNIX) as smtpd:
+                smtpd.settimeout(60)
+                smtpd.connect(str(folder / "policy"))
+                assert smtpd.recv(1) == b""
+        (folder / "gate").write_text("open")
+        wait_until(lambda: "is ready" in daemon.log, "the daemon")
+        with PolicyPeer(folder / "policy") as smtpd:
+            assert smtpd.ask() == "DUNNO"
+    assert "clients are turned away" in daemon.log
 
 
 def test_a_passed_socket_of_unknown_purpose_is_refused(folder):

@@ -14,7 +14,7 @@ from throttled.daemon.daemon import Daemon
 from throttled.daemon.serve import serve
 from throttled.logs import set_up_logging
 from throttled.policyd.cli import policyd
-from throttled.service import raise_descriptor_limit
+from throttled.service import inherited_descriptors, raise_descriptor_limit, turning_away_if_slow
 from throttled.sockets import ListenError
 from throttled.stores.base import StoreError
 
@@ -45,7 +45,8 @@ def main(context: click.Context, config_file: Path) -> None:
         return
     set_up_logging()
     try:
-        config = load_config(config_file)
+        with turning_away_if_slow(inherited_descriptors()):
+            config = load_config(config_file)
     except ConfigError as error:
         for line in str(error).split("\n"):
             log.error("%s", line, extra={"always": True})
