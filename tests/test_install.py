@@ -27,7 +27,7 @@ def checkout(folder):
     """A git repository of what a package is built from, uncommitted changes included."""
     git = require("git", "git")
     copy = folder / "checkout"
-    for name in ("throttled", "client"):
+    for name in ("throttled", "client", "conf", "contrib", "docs"):
         shutil.copytree(REPOSITORY / name, copy / name)
     for name in ("pyproject.toml", "README.md", ".gitignore"):
         shutil.copy(REPOSITORY / name, copy)
@@ -60,11 +60,13 @@ def test_an_installed_package_runs_the_daemon_and_builds_the_plugin(folder, chec
     run(programs / "pip", "install", "--no-compile", source, cwd=folder)
     shutil.rmtree(checkout)
 
-    sample = (
-        (REPOSITORY / "conf/throttled.toml")
-        .read_text()
-        .replace("inet:127.0.0.1:10040", "unix:policy")
-    )
+    shipped = folder / "venv/share/mail-throttled"
+    assert str(shipped) in run(programs / "throttlectl", "--help", cwd=folder)
+    for name in ("conf", "contrib", "docs"):
+        run("diff", "-r", "-x", "__pycache__", REPOSITORY / name, shipped / name, cwd=folder)
+
+    sample = (shipped / "conf/throttled.toml").read_text()
+    sample = sample.replace("inet:127.0.0.1:10040", "unix:policy")
     (folder / "a.toml").write_text('base_dir = "run"\nstate_dir = "state"\n' + sample)
     daemon = subprocess.Popen([programs / "throttled", "-c", "a.toml"], cwd=folder, env=CLEAN)
     try:

@@ -1,5 +1,6 @@
 """The `throttlectl` command line: its options, and where each command lives."""
 
+import contextlib
 import errno
 import importlib
 import io
@@ -11,6 +12,7 @@ import click
 
 from throttled import __version__
 from throttled.ctl.link import Link
+from throttled.ctl.shipped import shipped_dir
 
 # Imported on use, so that a quick command does not load what the others need.
 _COMMANDS = {
@@ -45,6 +47,12 @@ class _Commands(click.Group):
         module, name = _COMMANDS[cmd_name].split(":")
         command: click.Command = getattr(importlib.import_module(f"throttled.ctl.{module}"), name)
         return command
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with contextlib.suppress(click.ClickException):
+            where = f"\b\nThe manual, a sample config, snippets and units are in\n{shipped_dir()}"
+            formatter.write_paragraph()
+            formatter.write_text(where)
 
     def invoke(self, ctx: click.Context) -> object:
         try:
