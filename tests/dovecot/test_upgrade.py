@@ -28,6 +28,7 @@ def upgrade(dovecot):
 
 def rebuild(dovecot, *flags, **environment):
     environment.setdefault("CFLAGS", "-O0")
+    environment.setdefault("THROTTLED_BUILD_SECONDS", "250")  # the machine may be very busy
     return build_plugin(dovecot.version, dovecot.module_dir, *flags, **environment)
 
 
@@ -75,6 +76,7 @@ def test_a_failed_build_keeps_a_plugin_that_works(dovecot):
 
 def test_without_a_compiler_the_way_out_is_named(dovecot):
     upgrade(dovecot)
+    (dovecot.module_dir / "throttle/placeholder.so").unlink(missing_ok=True)
     result = rebuild(dovecot, "--if-stale", CC="absent-cc")
     assert result.returncode == 1
     assert "install the packages gcc" in result.stderr

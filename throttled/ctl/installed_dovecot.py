@@ -42,7 +42,11 @@ def find_dovecot() -> InstalledDovecot | None:
     module_dir = _output_of(doveconf, "-d", "-h", "mail_plugin_dir")
     if not version or not module_dir:
         return None
-    return InstalledDovecot(version, search_file(Path(doveconf), _ABI), Path(module_dir))
+    return InstalledDovecot(version, stated_abi(Path(doveconf)), Path(module_dir))
+
+
+def stated_abi(binary: Path) -> str | None:
+    return search_file(binary, _ABI)
 
 
 def plugin_abi(plugin: Path) -> str | None:

@@ -90,7 +90,7 @@ def _make_folder(folder: Path) -> None:
         folder.chmod(0o755)
 
 
-def install_module(module: bytes, target: Path) -> None:
+def install_module(module: bytes, target: Path, mode: int = 0o644) -> None:
     """Replace by rename: running workers have the old file mapped, and would crash on a change."""
     try:
         _make_folder(target.parent)
@@ -100,7 +100,7 @@ def install_module(module: bytes, target: Path) -> None:
                 file.write(module)
                 file.flush()
                 os.fsync(file.fileno())
-            staged.chmod(0o644)
+            staged.chmod(mode)
             staged.replace(target)
     except OSError as error:
         raise click.ClickException(
