@@ -23,6 +23,7 @@ EVENT = {
     "recipient": "Bob+list@example.net",
     "empty": "",
     "zero": 0,
+    "word": "And",
 }
 HOLDS = [
     "event=imap_command_finished",
@@ -30,6 +31,8 @@ HOLDS = [
     'cmd_name="uid fetch"',
     '"user" = *@example.ORG',
     r'mailbox="a\*b \"c\""',
+    "word=and",
+    "(word=OR OR word=AND) and NOT word=not",
     'missing=""',
     'empty=""',
     "NOT missing=*",
@@ -93,6 +96,8 @@ def test_does_not_match(text):
     [
         ("", "expected a field name at column 1"),
         ("a=1 AND", "expected a field name at column 8"),
+        ("a= AND b=2", "for an empty one) at column 4"),
+        ("a= AND NOT b=2", "for an empty one) at column 4"),
         ("a=1 b=2", "expected AND or OR at column 5"),
         ("cmd_name=UID FETCH", "expected AND or OR at column 14"),
         ("a= AND b=1", 'expected a value (write "" for an empty one) at column 4'),

@@ -50,6 +50,7 @@ class Comparison:
     def __init__(self, field: str, operator: str, value: str, source: str) -> None:
         self.field = field
         self.operator = operator
+        self.value = value
         self.source = source
         self.pattern = Pattern(value if field == "event" else value.lower())
         self.number = None if field in _EQUALITY_ONLY else _number(field, value)
@@ -156,13 +157,22 @@ class _Parser:
         field = self._expect(("text",), "expected a field name")
         operators = ("=",) if field.value in _EQUALITY_ONLY else ("=", "<", ">", "<=", ">=")
         operator = self._expect(operators, f"expected {' or '.join(operators)}").kind
-        value = self._expect(("text",), 'expected a value (write "" for an empty one)')
+        value = self._value()
         comparison = Comparison(
             field.value, operator, value.value, self.text[field.start : value.end]
         )
         if operator != "=" and comparison.number is None:
             raise FilterError(f"{operator} needs a number", self.text, value.start)
         return comparison
+
+    def _value(self) -> _Token:
+        """As in Dovecot, a keyword is a value here."""
+        problem = 'expected a value (write "" for an empty one)'
+        value = self._expect(("text", *_KEYWORDS), problem)
+        if value.kind != "text" and self.token.kind not in ("AND", "OR", ")", "end"):
+            # In `a= AND b=1`, the value is what is missing.
+            raise FilterError(problem, self.text, value.start)
+        return value
 
     def _expect(self, kinds: tuple[str, ...], problem: str) -> _Token:
         if self.token.kind not in kinds:
