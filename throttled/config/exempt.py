@@ -4,11 +4,13 @@ import os
 import re
 from pathlib import Path
 
+from throttled.config.doubts import entry_doubt
 from throttled.config.table import Table
 from throttled.rules.exemptions import DEFAULT_RECIPIENTS, Entries, Exemptions
 from throttled.text import UnreadableFileError, printable, read_text
 
 MAX_MAP_BYTES = 64 * 1024 * 1024
+_MAX_DOUBTS = 5
 _KINDS = ("users", "networks", "recipients")
 _COMMENT = re.compile(r"(?:^|\s)#.*")
 _ONE_ENTRY = re.compile(r"""([^\s,;<>"\ufeff]{1,320})|"([^"]{1,320})\"""")
@@ -21,6 +23,7 @@ class MapFile:
         self.path = path
         self.entries = Entries(kind)
         self.error: str | None = None
+        self.warnings: list[str] = []
         self._version = self._last_seen = self._current_version()
         self._read()
 
@@ -56,6 +59,7 @@ class MapFile:
         except UnreadableFileError as error:
             raise ValueError(str(error)) from None
         entries = Entries(self.entries.kind)
+        doubts = []
         for number, line in enumerate(lines, 1):
             if entry := (_COMMENT.sub("", line) if "#" in line else line).strip():
                 try:
@@ -64,6 +68,11 @@ class MapFile:
                     entries.add(match[1] or match[2])
                 except ValueError as error:
                     raise ValueError(printable(f"{self.path}: line {number}: {error}")) from None
+                if doubt := entry_doubt(entries.kind, match[1] or match[2]):
+                    doubts.append(f"line {number}: {doubt}")
+        if len(doubts) > _MAX_DOUBTS:
+            doubts[_MAX_DOUBTS:] = [f"{len(doubts) - _MAX_DOUBTS:,} more lines are in doubt"]
+        self.warnings = [printable(f"{self.path}: {doubt}") for doubt in doubts]
         self.entries.replace_with(entries)
 
 
@@ -88,10 +97,14 @@ def _read_list(table: Table, kind: str, maps: Maps) -> list[Entries]:
             if "," in entry or ";" in entry:
                 raise ValueError(f'"{entry[:60]}" is not one entry; give each its own quotes')
             inline.add(entry)
+            if doubt := entry_doubt(kind, entry.strip()):
+                table.warn(kind, doubt)
             return inline
         path = table.path(kind, entry[len("file:") :].strip())
         if (path, kind) not in maps:
             maps[path, kind] = MapFile(path, kind)
+            for warning in maps[path, kind].warnings:
+                table.warn(kind, warning)
         return maps[path, kind].entries
 
     return list(dict.fromkeys(table.each(kind, read)))

@@ -49,7 +49,8 @@ def _matches(root: Table, pattern: str) -> list[Path]:
 
 def _parse(path: Path, report: Report, text: str | None = None) -> dict[str, Any]:
     try:
-        return tomli.loads(read_text(path, MAX_FILE_BYTES) if text is None else text)
+        text = read_text(path, MAX_FILE_BYTES) if text is None else text
+        return tomli.loads(text, parse_float=report.read_float)
     except UnreadableFileError as error:
         report.problems.append(str(error))
     except tomli.TOMLDecodeError as error:

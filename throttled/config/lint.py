@@ -1,9 +1,11 @@
 """Warnings about throttles that are valid, but do not do what their author hopes."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 
 from throttled.config.buckets import FACTORS
-from throttled.rules.addresses import Network, parse_ip
+from throttled.config.lint_filters import comparison_doubt
+from throttled.config.lint_keys import lint_keys
 from throttled.rules.filter_match import assuming, comparisons, event_patterns, for_event
 from throttled.rules.filter_syntax import Comparison
 from throttled.rules.known_events import (
@@ -22,6 +24,12 @@ _ADVICE = {
     ("lmtp_command_finished", "user"): '; use type = "global", or event=mail_delivery_finished',
     ("postfix_rcpt", "recipient_count"): "; leave `cost` out, or use event=postfix_data",
 }
+_NUMBER_FOR = {
+    **dict.fromkeys(("recipient", "recipients", "rcpts"), 'write "recipient_count"'),
+    **dict.fromkeys(("event", "user", "sender"), "leave `cost` out"),
+}
+_AMOUNTS = ("short_bucket_max_count", "long_bucket_max_count", "max_count", "burst", "rate")
+_BYTES = re.compile(r"\s*[0-9.]+\s*[kmgt]i?b", re.IGNORECASE)
 
 
 def lint(throttle: Throttle) -> Iterator[tuple[str, str]]:
@@ -36,10 +44,11 @@ def lint(throttle: Throttle) -> Iterator[tuple[str, str]]:
         for factor in FACTORS:
             if factor in throttle.settings and "dynamic_rate_limit" not in throttle.settings:
                 yield factor, "has no effect without dynamic_rate_limit = true"
-    yield from _lint_overrides(throttle)
-    for term in comparisons(tree):
-        if _is_broken_network(term.pattern.literal or ""):
-            yield "filter", f"{term.source} names no valid network, so it is compared as text"
+    yield from lint_keys(throttle)
+    yield from _lint_cost(throttle)
+    yield from _lint_message(throttle)
+    for doubt in filter(None, map(comparison_doubt, comparisons(tree))):
+        yield "filter", doubt
     terms = event_patterns(tree)
     if terms is None:
         yield "filter", "names no event, so workers report all kinds; add event=NAME"
@@ -56,21 +65,31 @@ def lint(throttle: Throttle) -> Iterator[tuple[str, str]]:
             yield "filter", f"Postfix is not known to send a field {field}{hint}"
 
 
-def _is_broken_network(text: str) -> bool:
-    address, slash, _ = text.partition("/")
-    return bool(slash and parse_ip(address) and not Network.parse(text))
+def _lint_cost(throttle: Throttle) -> Iterator[tuple[str, str]]:
+    if throttle.cost in _NUMBER_FOR:
+        advice = _NUMBER_FOR[throttle.cost]
+        yield "cost", f"{throttle.cost} is no number, so every event is skipped; {advice}"
+    if throttle.cost in (None, "recipient_count", "message_count"):
+        for holder in (throttle.settings, *throttle.settings.get("buckets", ())):
+            for setting in _AMOUNTS:
+                if size := _BYTES.match(str(holder.get(setting))):
+                    yield (
+                        setting if holder is throttle.settings else "buckets",
+                        f'"{size[0].strip()}" is a size, but no bytes are counted; write '
+                        'cost = "size" for Postfix, or cost = "net_out_bytes" for Dovecot',
+                    )
 
 
-def _lint_overrides(throttle: Throttle) -> Iterator[tuple[str, str]]:
-    seen = set()
-    for key in throttle.settings.get("override", ()):
-        if key.startswith("@"):
-            yield "override", f'"{key}" is one key; for the whole domain, write "*{key}"'
-        elif _is_broken_network(key):
-            yield "override", f'"{key}" is no valid network, so it is compared as text'
-        elif key.lower() in seen:
-            yield "override", f'"{key}" is given twice, since case does not count'
-        seen.add(key.lower())
+def _lint_message(throttle: Throttle) -> Iterator[tuple[str, str]]:
+    settings = throttle.settings
+    if "message" in settings and not throttle.custom and not _has_action(settings):
+        yield "message", 'is for refusals, but the default action is a delay; add action = "defer"'
+
+
+def _has_action(node: object) -> bool:
+    if isinstance(node, Mapping):
+        return "action" in node or any(map(_has_action, node.values()))
+    return isinstance(node, list) and any(map(_has_action, node))
 
 
 def _lint_for_event(throttle: Throttle, name: str) -> Iterator[tuple[str, str]]:

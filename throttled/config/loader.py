@@ -8,6 +8,7 @@ import msgpack
 from throttled.config.exempt import MapFile, Maps, read_exemptions
 from throttled.config.files import read_tree
 from throttled.config.lint import lint
+from throttled.config.lint_settings import lint_settings
 from throttled.config.settings import Settings, read_settings
 from throttled.config.table import ConfigError, Report, Table
 from throttled.config.throttles import read_throttle
@@ -47,6 +48,7 @@ def parse_config(text: str | None, path: Path) -> Config:
     if len(msgpack.packb(rules_for_workers(ruleset))) > MAX_DAEMON_FRAME - 64:
         root.problem("throttle", f"the filters together exceed {MAX_DAEMON_FRAME} bytes")
     report.raise_problems()
+    lint_settings(root, settings)
     if not ruleset.throttles:
         root.warn(None, "there is no [throttle.NAME], so nothing is limited")
     return Config(path.absolute(), settings, ruleset, list(maps.values()), report.warnings)

@@ -28,6 +28,13 @@ class Report:
         self.files: dict[Place, Path] = {}
         self.problems: list[str] = []
         self.warnings: list[str] = []
+        # As the files have them: parsed, 10.000 and 10.0 are the same.
+        self.float_spellings: dict[float, str] = {}
+
+    def read_float(self, spelling: str) -> float:
+        number = float(spelling)
+        self.float_spellings[number] = max(spelling, self.float_spellings.get(number, ""), key=len)
+        return number
 
     def file_of(self, place: Place) -> Path | None:
         starts = (place[:length] for length in range(len(place), 0, -1))

@@ -40,6 +40,8 @@ async def _refresh_maps(daemon: Daemon) -> None:
                 log.warning("the map %s is now empty", file.path)
             else:
                 log.info("read the map %s again", file.path)
+                for warning in file.warnings:
+                    log.warning("%s", warning)
 
 
 def _warn_of_unhooked_stages(daemon: Daemon, warned: set[Throttle]) -> set[Throttle]:
