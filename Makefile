@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench soak clean
+.PHONY: run deb test lint bench soak clean
 
 run: $(VENV)/.installed
 	@$(BIN)/python contrib/try_locally.py .run
+
+deb:
+	@packaging/build
 
 test: $(VENV)/.installed
 	$(BIN)/python -m pytest $(ARGS)
