@@ -12,9 +12,8 @@ from tests.policyd.schemas import rows
 from tests.policyd.stand_in import COMMAND, DUNNO, REJECT
 from tests.servers.process import REPOSITORY, require_systemd_analyze
 from throttled import __version__
+from throttled.dsn import SetupError, parse_dsn
 from throttled.policyd.cli import policyd
-from throttled.policyd.dsn import parse_dsn
-from throttled.policyd.settings import SetupError
 
 
 @pytest.mark.parametrize(

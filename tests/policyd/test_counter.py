@@ -6,9 +6,8 @@ import pytest
 import trio
 import trio.testing
 
+from throttled.dsn import TIMEOUT_SECONDS, Database
 from throttled.policyd.counter import MAX_WAIT_SECONDS, Counter
-from throttled.policyd.dsn import Database
-from throttled.policyd.settings import TIMEOUT_SECONDS
 
 
 class SlowLink:

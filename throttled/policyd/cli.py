@@ -6,7 +6,8 @@ from pathlib import Path
 import click
 
 from throttled import __version__
-from throttled.policyd.settings import MAX_INTEGER, SetupError, Window
+from throttled.dsn import SetupError
+from throttled.policyd.settings import MAX_INTEGER, Window
 
 _COLUMN_VALUE = click.IntRange(0, MAX_INTEGER)
 _LOG_LEVELS = ("warning", "info", "debug")

@@ -15,9 +15,8 @@ from typing import TypeVar
 
 import trio
 
-from throttled.policyd.dsn import Database
+from throttled.dsn import TIMEOUT_SECONDS, Database, SetupError
 from throttled.policyd.link import Link
-from throttled.policyd.settings import TIMEOUT_SECONDS, SetupError
 
 log = logging.getLogger(__name__)
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import trio
 
+from throttled.dsn import SetupError, parse_dsn
 from throttled.policyd.counter import Counter
-from throttled.policyd.dsn import parse_dsn
 from throttled.policyd.link import Link
-from throttled.policyd.settings import SetupError, Window
+from throttled.policyd.settings import Window
 from throttled.policyd.source import PolicydSource
 from throttled.policyd.table import RateLimitTable
 from throttled.service import raise_descriptor_limit, serve_until_stopped

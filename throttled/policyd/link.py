@@ -14,15 +14,9 @@ from typing import Any, TypeVar
 import sqlalchemy as sa
 from sqlalchemy.exc import DBAPIError
 
-from throttled.policyd.dsn import Database
-from throttled.policyd.settings import TIMEOUT_SECONDS, SetupError
+from throttled.dsn import DRIVERS, TIMEOUT_SECONDS, Database, SetupError
 from throttled.policyd.table import RateLimitTable, mysql_code
 
-_DRIVERS = {
-    "postgresql": ("psycopg", "postgres"),
-    "mysql": ("pymysql", "mysql"),
-    "sqlite": ("pysqlite", ""),
-}
 _FIRST_STATEMENTS = {
     # For each transaction, since a pooler may hand the session on. sqlx keeps rdate in UTC.
     "postgresql": "SET LOCAL TIME ZONE 'UTC'; SET LOCAL lock_timeout = '1s'; "
@@ -48,7 +42,7 @@ class Link:
         self._was_cut = False
         self._socket: socket.socket | None = None
         self._socket_lock = threading.Lock()
-        driver, extra = _DRIVERS[database.dialect]
+        driver, extra = DRIVERS[database.dialect]
         try:
             self._engine = sa.create_engine(
                 f"{database.dialect}+{driver}://",

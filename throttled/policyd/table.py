@@ -12,8 +12,9 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import mysql
 from sqlalchemy.exc import DataError, DBAPIError, IntegrityError
 
+from throttled.dsn import SetupError
 from throttled.policyd.names import stored_names
-from throttled.policyd.settings import MAX_INTEGER, SetupError, Window
+from throttled.policyd.settings import MAX_INTEGER, Window
 
 log = logging.getLogger(__name__)
 

@@ -13,9 +13,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import parse_qsl, quote, unquote, urlsplit
 
-from throttled.policyd.settings import TIMEOUT_SECONDS, SetupError
-
 log = logging.getLogger(__name__)
+
+# A policyd transaction that takes longer is given up, and its mail passes.
+TIMEOUT_SECONDS = 2
+# For each dialect: its driver, and the extra that installs it.
+DRIVERS = {
+    "postgresql": ("psycopg", "postgres"),
+    "mysql": ("pymysql", "mysql"),
+    "sqlite": ("pysqlite", ""),
+}
 
 _MAX_LENGTH = 8192
 _ESCAPING = "in a password, write / ? # @ [ ] as %2F %3F %23 %40 %5B %5D"
@@ -36,6 +43,10 @@ _MYSQL_SPELLINGS = {**_TLS_SPELLINGS, "time-zone": "timezone"}
 _MYSQL_TLS_MODES = ("disabled", "preferred", "required", "verify_ca", "verify_identity")
 
 
+class SetupError(Exception):
+    """Only the admin can put this right. The text says how, and holds no password."""
+
+
 @dataclass(frozen=True)
 class Database:
     dialect: str
@@ -44,14 +55,15 @@ class Database:
     password: str = field(default="", repr=False)
 
 
-def parse_dsn(dsn: str) -> Database:
+def parse_dsn(dsn: str, folder: Path = Path()) -> Database:
+    """The path of an SQLite file may be relative to `folder`."""
     if len(dsn) > _MAX_LENGTH:
         raise SetupError(f"the DSN is longer than the limit of {_MAX_LENGTH} characters")
     dsn = dsn.strip()
     scheme, _, rest = dsn.partition(":")
     match scheme.lower():
         case "sqlite":
-            return _sqlite(rest.removeprefix("//"))
+            return _sqlite(rest.removeprefix("//"), folder)
         case "postgres" | "postgresql" if rest.startswith("//"):
             return _postgres(*_split(dsn))
         case "mysql" | "mariadb" if rest.startswith("//"):
@@ -195,7 +207,7 @@ def _mysql_tls(parts: Mapping[str, str]) -> dict[str, object]:
     return {"ssl": context}
 
 
-def _sqlite(rest: str) -> Database:
+def _sqlite(rest: str, folder: Path) -> Database:
     path, _, query = rest.partition("?")
     path = unquote(path, errors="surrogateescape")
     parameters = dict(parse_qsl(query, keep_blank_values=True))
@@ -206,7 +218,7 @@ def _sqlite(rest: str) -> Database:
     if path == ":memory:" or mode == "memory":
         label, uri = "SQLite in memory", "file::memory:"
     else:
-        file = Path(path).absolute()
+        file = (folder / path).absolute()
         if not path or "\0" in path or os.path.isdir(file):
             raise SetupError("the DSN names no file: write sqlite:///PATH/FILE")
         label, uri = f"SQLite at {file}", f"{file.as_uri()}?mode={mode}"
