@@ -17,10 +17,13 @@ class UnreadableFileError(Exception):
     """The text starts with the file's path, and says what is wrong."""
 
 
-def read_text(path: Path, max_bytes: int, descriptor: int | None = None) -> str:
+def read_text(
+    path: Path, max_bytes: int, descriptor: int | None = None, fallback: str | None = None
+) -> str:
     """Read UTF-8 or UTF-16, with or without a byte-order mark. Every line then ends in LF.
 
     With the descriptor of an open file, `path` is only its name in messages.
+    `fallback` is the encoding of a file that has no mark and is not UTF-8.
     """
     try:
         with (
@@ -32,6 +35,8 @@ def read_text(path: Path, max_bytes: int, descriptor: int | None = None) -> str:
     if len(data) > max_bytes:
         raise UnreadableFileError(f"{path}: larger than the limit of {max_bytes:,} bytes")
     encoding = _encoding(data)
+    if fallback and encoding == "utf-8-sig" and _lacks_utf8(data):
+        encoding = fallback
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -53,6 +58,11 @@ def _encoding(data: bytes) -> str:
     if data[1:2] == b"\0":
         return "utf-16-le"
     return "utf-16-be" if data[:1] == b"\0" else "utf-8-sig"
+
+
+def _lacks_utf8(data: bytes) -> bool:
+    """A file that mixes two encodings is right in neither."""
+    return data.decode("utf-8", "ignore").isascii()
 
 
 def printable(text: str) -> str:
