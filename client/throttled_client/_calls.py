@@ -24,13 +24,15 @@ class Call(abc.ABC):
 class Report(Call):
     kind = "report"
 
-    def __init__(self, event: Event, can_refuse: bool) -> None:
+    def __init__(self, event: Event, can_refuse: bool, after: Decision | None = None) -> None:
+        """`after` is the decision on an earlier report of the same message."""
         self._event = dict(event)
         self._can_refuse = bool(can_refuse)
+        self._options = [{"without": after._charged}] if after and after._charged else []
 
     def members(self, rules: Rules) -> list[Any] | None:
         fields = rules.report_fields(self._event)
-        return None if fields is None else [fields, self._can_refuse]
+        return None if fields is None else [fields, self._can_refuse, *self._options]
 
     @property
     def decision(self) -> Decision:

@@ -27,6 +27,8 @@ class Decision:
     smtp_status: str | None = None
     retry_after_ms: int | None = None
     exempt_recipients: list[str] = field(default_factory=list)
+    # The throttles that have counted a refused message all the same.
+    _charged: list[str] = field(default_factory=list, repr=False, compare=False)
 
 
 def printable(text: str) -> str:
@@ -56,6 +58,7 @@ def read_decision(members: list[Any]) -> Decision:
         smtp_status=_smtp_status(action, _detail(details, "smtp_status", str) or ""),
         retry_after_ms=_detail(details, "retry_after_ms", int),
         exempt_recipients=[recipient for recipient in exempt if type(recipient) is str],
+        _charged=[name for name in _detail(details, "charged", list) or [] if type(name) is str],
     )
 
 

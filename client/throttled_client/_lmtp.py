@@ -68,15 +68,15 @@ class LmtpHook:
         decisions = dict.fromkeys(recipients, decision)
         exempt = [to for to in recipients if wire_value(to) in decision.exempt_recipients]
         if 0 < len(exempt) < len(recipients):
-            # The refusal charged nothing, and other throttles may count these recipients.
-            decision = await self._report(_event(session, envelope, exempt))
+            # Throttles that the refusal left uncharged may count these recipients.
+            decision = await self._report(_event(session, envelope, exempt), after=decision)
             decisions.update(dict.fromkeys(exempt, decision))
         return decisions
 
-    async def _report(self, event: dict[str, object]) -> Decision:
+    async def _report(self, event: dict[str, object], after: Decision | None = None) -> Decision:
         loop = asyncio.get_running_loop()
         woken = asyncio.Event()
-        report = Report(event, can_refuse=True)
+        report = Report(event, can_refuse=True, after=after)
         with contextlib.closing(self._link.run(report, woken.set)) as waits:
             for seconds, readable in waits:
                 with contextlib.ExitStack() as undo:

@@ -5,6 +5,7 @@ import signal
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 import trio
 
 from tests.client.fake_daemon import PATIENT
@@ -128,6 +129,23 @@ def test_the_daemon_says_which_recipients_a_refusal_spares(start_daemon, start_l
     assert [code // 100 for code in server.codes("abuse+x@example.org", BOB)] == [2, 5]
     assert [code // 100 for code in server.codes(BOB, "dan@ops.example.org")] == [5, 2]
     assert [code // 100 for code in server.codes("postmaster", BOB)] == [5, 5]
+
+
+@pytest.mark.parametrize("action", ["defer", "hold"])
+def test_a_partly_refused_message_counts_once_in_every_throttle(start_daemon, start_lmtp, action):
+    daemon = start_daemon(
+        "[exempt]\nrecipients = []\n"
+        + throttle(1, DATA, type="global", action=action)
+        + 'exempt.recipients = ["abuse"]\n'
+        + throttle(9, DATA, "plain", type="global")
+        + throttle(9, DATA, "shadow", type="global")
+        + "shadow = true\n"
+    )
+    server = start_lmtp(daemon.socket)
+    assert server.codes(BOB) == [250]
+    assert server.codes("abuse@example.org", BOB) == [250, 450]
+    counts = {name: count for (name, _, _), count in daemon.counts().items()}
+    assert (counts["plain"], counts["shadow"]) == (2, 2)
 
 
 def test_a_message_with_too_many_recipients_is_refused_whole(start_daemon, start_lmtp):

@@ -8,6 +8,7 @@ from typing import Any
 from throttled.rules.event import RECIPIENT_NAMES
 from throttled.rules.filter_match import event_patterns, for_event
 from throttled.rules.filter_syntax import Comparison, Negation, Node
+from throttled.rules.parts import parts_by_event
 from throttled.rules.ruleset import Ruleset
 from throttled.rules.throttle import ALL_FIELDS, Throttle
 
@@ -36,7 +37,12 @@ def rules_for_workers(ruleset: Ruleset) -> dict[str, Any]:
         {"event": name, "fields": sorted(fields[name]), "when": _combined("or", conditions[name])}
         for name in fields
     ]
-    return {"watches": watches, "feedback_fields": sorted(feedback_fields)}
+    parts = {
+        name: [part for part, throttles in by_part.items() if throttles]
+        for name, by_part in parts_by_event(ruleset).items()
+        if any(by_part.values())
+    }
+    return {"watches": watches, "feedback_fields": sorted(feedback_fields), "parts": parts}
 
 
 def needed_fields(ruleset: Ruleset, throttle: Throttle) -> set[str]:
@@ -48,6 +54,8 @@ def needed_fields(ruleset: Ruleset, throttle: Throttle) -> set[str]:
     )
     if exempts or not fields.isdisjoint(RECIPIENT_NAMES):
         fields |= _RECIPIENT_FIELDS
+    if throttle.cost == "message_count":
+        fields.add("cmd_name")  # An APPEND from a worker that does not count messages is one.
     return fields - {"event"}
 
 

@@ -1,11 +1,13 @@
 """The workers' side of the daemon (docs/protocol.md). It can report, and can list nothing."""
 
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
-from throttled.engine.decision import ALLOW, Bill, Decision
+from throttled.engine.decision import ALLOW, Bill, Decision, decide, overages
 from throttled.engine.engine import Engine
 from throttled.engine.sparing import exempt_recipients
-from throttled.rules.event import checked_event
+from throttled.rules.event import Event, checked_event
+from throttled.rules.limits import REFUSALS
+from throttled.rules.parts import Parts, next_instalment, parts_by_event
 from throttled.rules.watches import rules_for_workers
 from throttled.sources.connection import BadRequestError, Connection
 from throttled_client._wire import MAX_WORKER_FRAME, VERSION, ProtocolError, decode, encode
@@ -53,6 +55,14 @@ def _refuse(reason: str) -> NoReturn:
     raise BadRequestError(reason, encode(["error", None, reason]))
 
 
+class _Report(NamedTuple):
+    id: int
+    event: Event
+    can_refuse: bool
+    part: str | None = None
+    throttles: frozenset[str] | None = None  # those that alone see the event
+
+
 class WorkerSource:
     name = "workers"
 
@@ -60,10 +70,12 @@ class WorkerSource:
         self.greeted: set[WorkerConnection] = set()
         self._engine = engine
         self._rules = b""
+        self._parts: dict[str, Parts] = {}
         self.configure()
 
     def configure(self) -> None:
         """Take up the engine's rules, and send them to every worker if they have changed."""
+        self._parts = parts_by_event(self._engine.ruleset)
         rules = encode(["rules", VERSION, rules_for_workers(self._engine.ruleset)])
         if rules != self._rules:
             self._rules = rules
@@ -77,41 +89,77 @@ class WorkerSource:
         reporters, bills, others = [], [], []
         for connection in batch:
             try:
-                if connection.message[0] == "report":
-                    bills.append(self._plan(connection.message))
-                    reporters.append(connection)
+                report = (
+                    self._read(connection.message) if connection.message[0] == "report" else None
+                )
+                if report and report.part != "look":
+                    bills.append(self._plan(report))
+                    reporters.append((connection, report))
                 else:
                     others.append(connection)
             except ValueError as error:
                 connection.reply(encode(["error", connection.message[1], str(error)]))
         decisions = await self._engine.decide(bills) if bills else []
-        for connection, bill, decision in zip(reporters, bills, decisions, strict=True):
-            if decision is ALLOW:
+        for (connection, report), bill, decision in zip(reporters, bills, decisions, strict=True):
+            if decision is ALLOW and report.part != "instalment":
                 connection.reply(connection.fail_open())
             else:
-                connection.reply(self._verdict(connection.message, bill, decision))
+                connection.reply(self._verdict(report, bill, decision))
         for connection in others:
             try:
                 connection.reply(await self._answer_other(connection))
             except ValueError as error:
                 connection.reply(encode(["error", connection.message[1], str(error)]))
 
-    def _plan(self, report: list[Any]) -> Bill:
-        if len(report) < 4:
+    def _read(self, message: list[Any]) -> _Report:
+        if len(message) < 4:
             raise ValueError("a report needs an id, an event and can_refuse")
-        return self._engine.plan(checked_event(report[2]), bool(report[3]))
+        report = _Report(message[1], checked_event(message[2]), bool(message[3]))
+        match message[4:]:
+            case [{"part": part}, *_]:
+                parts = self._parts.get(report.event.get("event", ""), {})
+                seen_by = parts.get("before" if part == "look" else str(part))
+                if seen_by is None:
+                    raise ValueError("this event has no such part")
+                return report._replace(part=part, throttles=seen_by)
+            case [{"without": list(names)}, *_]:
+                seen_by = frozenset(self._engine.ruleset.throttles).difference(map(str, names))
+                return report._replace(throttles=seen_by)
+        return report
 
-    def _verdict(self, report: list[Any], bill: Bill, decision: Decision) -> bytes:
-        details = decision.details()
-        if decision.message and "recipients" in (event := checked_event(report[2])):
-            details["exempt_recipients"] = exempt_recipients(self._engine, event, bill)
-        return encode(["decision", report[1], decision.action.value, decision.delay_ms, details])
+    def _plan(self, report: _Report) -> Bill:
+        names, seen_by = self._engine.ruleset.throttles, report.throttles
+        without = None if seen_by is None else names.keys() - seen_by
+        return self._engine.plan(report.event, report.can_refuse, without=without)
+
+    async def _look(self, report: _Report) -> bytes:
+        """A command waits beforehand for a block and for bytes that are owed, not for its count."""
+        planned = self._plan(report)
+        paced = self._parts[report.event["event"]]["instalment"]
+        bill = Bill(charge for charge in planned if charge.meter.name in paced)
+        if bill:
+            await self._engine.store.peek(bill)
+        return self._verdict(report, bill, decide(planned.block, list(overages(bill))))
+
+    def _verdict(self, report: _Report, bill: Bill, decision: Decision) -> bytes:
+        details = {} if decision is ALLOW else decision.details()
+        if report.part in ("look", "instalment") and (size := next_instalment(bill)):
+            details["instalment"] = size
+        if decision.message and "recipients" in report.event:
+            details["exempt_recipients"] = exempt_recipients(self._engine, report.event, bill)
+            refused = decision.action in REFUSALS
+            charged = {c.meter.name for c in bill if c.meter.count_refused or not refused}
+            if charged and details["exempt_recipients"]:
+                details["charged"] = sorted(charged)
+        return encode(["decision", report.id, decision.action.value, decision.delay_ms, details])
 
     async def _answer_other(self, connection: WorkerConnection) -> bytes:
         match connection.message:
             case ["hello", *_]:
                 connection.greet()
                 return self._rules
+            case ["report", *_]:
+                return await self._look(self._read(connection.message))
             case ["feedback", number, "ham" | "spam" as verdict, event, *_]:
                 changed = await self._engine.feedback(checked_event(event), verdict == "spam")
                 return encode(["done", number, changed])
