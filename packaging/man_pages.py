@@ -88,7 +88,9 @@ def block(node: SyntaxTreeNode, start: str = ".PP") -> Iterator[str]:
                 yield from block(child, ".IP" if child.previous_sibling else f".IP {mark} 4")
     elif node.type == "table":
         # As a list: a terminal is too narrow for the columns.
-        titles, *rows = ([*map(inline, row.children)] for part in node.children for row in part.children)
+        titles, *rows = (
+            [*map(inline, row.children)] for part in node.children for row in part.children
+        )
         for name, *cells in rows:
             notes = [f"{t}: {c}" for t, c in zip(titles[1:-1], cells, strict=False) if c]
             yield f".TP\n{name}{''.join(f'  ({note})' for note in notes)}\n\\&{''.join(cells[-1:])}"

@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 _FLUSH_PAUSE = 0.25
 _RETRY_PAUSE = 2.0
 _REWRITE_KEYS_PER_FLUSH = 10_000
+_SAMPLE_STEP = 64
 
 
 @dataclass
@@ -152,6 +153,9 @@ class SqliteStore(MemoryStore):
     async def _open_and_write(self, durable: bool) -> None:
         reopening = not self._open
         if reopening:
+            if self._loaded:
+                # A rewrite that runs out of room frees nothing, and the next starts over.
+                await trio.to_thread.run_sync(self._file.require_room, self._size_of_counts())
             await trio.to_thread.run_sync(self._file.open)
             if not self._loaded:
                 async with self._sweeping:
@@ -177,6 +181,12 @@ class SqliteStore(MemoryStore):
             self._obsolete_through = obsolete
             self._saved_records -= rewritten.records_replaced
             self._counts_missing = False
+
+    def _size_of_counts(self) -> int:
+        """About as many bytes as a rewrite takes, judged by a sample."""
+        sample = (shard for shards in self._tables.values() for shard in shards[::_SAMPLE_STEP])
+        sizes = (len(key) + len(record) + 4 for shard in sample for key, record in shard.items())
+        return sum(sizes) * _SAMPLE_STEP
 
     def _take_pages(self, update: Update) -> _Rewrite | None:
         """Add the changed records and a part of any rewrite; return a rewrite that this ends."""
@@ -235,7 +245,7 @@ class SqliteStore(MemoryStore):
         self._saved_records = 0
 
     def _degrade(self, error: Exception) -> None:
-        problem = f"cannot write {self._file.path}: {error}"
+        problem = f"cannot write {self._file.path}: {getattr(error, 'strerror', None) or error}"
         if not self._error:
             log.error("store: %s; counting in memory until that is mended", problem)
         self._error = problem

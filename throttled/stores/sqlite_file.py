@@ -16,6 +16,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from throttled.disk import require_room
 from throttled.stores.base import Note, StoreError
 
 SCHEMA_VERSION = 1
@@ -34,6 +35,8 @@ _SCHEMA = f"""
 """
 # Deleting is spread over many writes, so that none holds up the saving of new counts.
 _PAGES_DELETED_AT_ONCE = 16
+_JOURNAL_SIZE = 8_000_000
+_NOTE_SIZE = 400  # with its stamp and both indexes
 
 
 class NewerSchemaError(StoreError):
@@ -96,6 +99,7 @@ class SqliteFile:
         self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         self._lock_folder()
         if not self.path.exists():
+            self.require_room(0)
             self.path.touch(mode=0o600)
         self._inode = self.path.stat().st_ino
         database = sqlite3.connect(self.path, timeout=1, check_same_thread=False)
@@ -116,6 +120,11 @@ class SqliteFile:
             raise CorruptFileError(verdict)
         self.first_page = self._number("SELECT ifnull(min(id), 1) FROM counter_pages")
         self.last_page = self._number("SELECT ifnull(max(id), 0) FROM counter_pages")
+
+    def require_room(self, size: int) -> None:
+        """What is written takes room twice for a while: in the journal, and in the file."""
+        self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        require_room(self.path.parent, size + min(size, _JOURNAL_SIZE))
 
     def close(self) -> None:
         self._resources.close()
@@ -161,9 +170,11 @@ class SqliteFile:
     @_corruption_apart()
     def write(self, update: Update) -> None:
         self._check_still_there()
+        blobs = (*update.pages, *filter(None, update.history.values()))
+        self.require_room(sum(map(len, blobs)) + _NOTE_SIZE * len(update.notes))
         database = self._connection
         database.execute("PRAGMA journal_mode = WAL")
-        database.execute("PRAGMA journal_size_limit = 8000000")
+        database.execute(f"PRAGMA journal_size_limit = {_JOURNAL_SIZE}")
         database.execute("PRAGMA secure_delete = FAST")
         database.execute(f"PRAGMA synchronous = {'FULL' if update.durable else 'NORMAL'}")
         keep_from = update.obsolete_through + 1
