@@ -8,9 +8,11 @@ Little-endian, without padding:
     uint8    n
     n times  uint32 slot id
     n times  two float64: a bucket's level and stamp, or a key's rate and burst multipliers
+    ...      only with `distinct`: the values seen, as distinct.py describes them
 
 A slot id is the CRC-32 of the slot's name, such as "clock:60000:0". Since records name their slots,
-counts follow their buckets through a reload that adds, removes or reorders them.
+counts follow their buckets through a reload that adds, removes or reorders them. A bucket with more
+than two numbers has several slots.
 """
 
 import struct
@@ -23,6 +25,10 @@ head: Callable[[bytes], tuple[float, ...]] = _HEAD.unpack_from  # (expires, usag
 GONE = _HEAD.pack(0, 0) + b"\0"
 
 
+def after_slots(record: bytes) -> int:
+    return len(GONE) + 20 * record[_SIGNATURE_AT]
+
+
 class Layout:
     """Packs and unpacks the records of one list of slots."""
 
@@ -33,7 +39,8 @@ class Layout:
         self.slots = [zlib.crc32(name.encode()) for name in names]
         self.signature = struct.pack(f"<B{count}I", count, *self.slots)
         self.pack = struct.Struct(f"<df{len(self.signature)}s{2 * count}d").pack
-        self._unpack = struct.Struct(f"<{_HEAD.size + len(self.signature)}x{2 * count}d").unpack
+        skipped = _HEAD.size + len(self.signature)
+        self._unpack = struct.Struct(f"<{skipped}x{2 * count}d").unpack_from
         self._blank = (0.0,) * (2 * count)
 
     def values(self, record: bytes | None) -> list[float]:

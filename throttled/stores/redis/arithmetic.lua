@@ -1,113 +1,89 @@
--- throttled.counting again, operation for operation, so that both arrive at the same bytes.
--- A meter is what scripts.py makes of one. Its values are a flat list: two numbers for each slot.
+-- charge.py again, operation for operation, so that both arrive at the same bytes.
+-- For a `distinct` meter, a cost is a list of digests.
 
-local TOLERANCE, IDLE_LIFE, LEAST_DEBT_KEPT, MAX_USAGE = 1e-6, 172800, 100, 1e30
-local min, max, floor = math.min, math.max, math.floor
+local IDLE_LIFE, NONE = 172800, {}
 
-local function is_record(value)
-  return type(value) == 'string' and #value >= 13 and #value == 13 + 20 * value:byte(13)
+local function meter_of(described)
+  local meter = cmsgpack.unpack(described)
+  for _, bucket in ipairs(meter.buckets) do bucket.kind = KINDS[bucket.kind] end
+  return meter
 end
 
-local function values_of(meter, record)
-  if record and record:sub(13, 12 + #meter.signature) == meter.signature then
-    return { struct.unpack(meter.values_format, record, 13 + #meter.signature) }
+-- Whether the daemon guessed Redis's time well enough to send the right midnights.
+local function knows_time(meter, now)
+  for _, bucket in ipairs(meter.buckets) do
+    local starts = bucket.starts
+    if starts and (now < starts[1] or now >= starts[#starts - 1]) then return false end
   end
-  local values, count = {}, record and record:byte(13) or 0
-  for slot = 1, meter.slots do
-    local id, first, second = meter.signature:sub(4 * slot - 2, 4 * slot + 1), 0, 0
-    for stored = 1, count do
-      if record:sub(10 + 4 * stored, 13 + 4 * stored) == id then
-        first, second = struct.unpack('<dd', record, 4 * count + 16 * stored - 2)
-      end
-    end
-    values[2 * slot - 1], values[2 * slot] = first, second
-  end
-  return values
-end
-
-local function record_of(meter, expires, usage, values)
-  return struct.pack(meter.record_format, expires, min(usage, MAX_USAGE), meter.signature,
-    unpack(values, 1, 2 * meter.slots))
-end
-
--- Returns the level and stamp with the cost added, and when the bucket is empty again.
-local function add(bucket, limit, rate, level, stamp, cost, now)
-  local expire = bucket.expire
-  if rate then
-    local idle = max(now - stamp, 0)
-    local left = idle < expire and max(level - idle * rate, 0) or 0
-    level = min(left, limit + max(rate * expire, LEAST_DEBT_KEPT)) + cost
-    return level, now, now + min(level / rate, expire)
-  end
-  local ends, latest = now + expire, now + expire
-  if bucket.kind == 'clock' then
-    ends = (floor(now / expire) + 1) * expire
-    latest = stamp <= latest and stamp or ends + expire
-  end
-  if level ~= 0 and now < stamp then
-    ends = min(stamp, latest)
-    return level + cost, ends, ends
-  end
-  return cost, ends, ends
+  return true
 end
 
 local function bounded(multiplier, most)
   return min(max(multiplier, 1 / most), most)
 end
 
--- Returns a dynamic bucket's limit and rate for this key, and how long to keep its multipliers.
-local function scaled(bucket, values, at, live, cost, now)
-  local dynamic, limit, rate = bucket.dynamic, bucket.limit, bucket.rate
-  local place, by_rate, by_burst = dynamic.place, 1, 1
-  if live and values[place] ~= 0 then
-    by_rate = bounded(values[place], dynamic.max_rate_mult)
-    by_burst = bounded(values[place + 1], dynamic.max_bucket_mult)
+-- Returns the buckets under this key's multipliers, and how long to keep those.
+local function apply_multipliers(meter, values, record, cost, now)
+  local buckets, expires, live = {}, 0, record and struct.unpack('<d', record) > now
+  for index, configured in ipairs(meter.buckets) do
+    local bucket, dynamic, by_rate, by_burst = configured, configured.dynamic, 1, 1
+    if dynamic then
+      local place = dynamic.place
+      if live and values[place] ~= 0 then
+        by_rate = bounded(values[place], dynamic.max_rate_mult)
+        by_burst = bounded(values[place + 1], dynamic.max_bucket_mult)
+      end
+      values[place], values[place + 1] = by_rate, by_burst
+    end
+    if by_rate ~= 1 or by_burst ~= 1 then
+      bucket = like(configured)
+      bucket.kind.scale(bucket, by_rate, by_burst)
+      local state = { unpack(values, bucket.at, bucket.at + bucket.width - 1) }
+      bucket.kind.count(bucket, state, 1, 0, now)
+      if state[1] == 0 and bucket.limit < cost and cost <= configured.limit then
+        bucket.limit = cost
+      end
+      expires = max(expires, now + max(bucket.expire, IDLE_LIFE))
+    end
+    buckets[index] = bucket
   end
-  values[place], values[place + 1] = by_rate, by_burst
-  if by_rate == 1 and by_burst == 1 then
-    return limit, rate, 0
-  elseif rate then
-    limit, rate = max(limit * by_burst, min(limit, 1)), rate * by_rate
-  else
-    limit = max(floor(limit * by_rate + TOLERANCE), 1)
-  end
-  local idle = add(bucket, limit, rate, values[at], values[at + 1], 0, now) == 0
-  if idle and limit < cost and cost <= bucket.limit then
-    limit = cost
-  end
-  return limit, rate, now + max(bucket.expire, IDLE_LIFE)
+  return buckets, expires
 end
 
--- Returns the record with the cost added, whether a bucket that refuses is over, and the usage.
+-- Returns the record with the cost added, whether a bucket that refuses is over, the usage, and
+-- the buckets as they are for this key.
 local function weigh(meter, record, cost, now, least_usage)
-  local values, expires, usage, refuses = values_of(meter, record), 0, least_usage or 0, false
-  for index, bucket in ipairs(meter.buckets) do
-    local at, limit, rate = 2 * index - 1, bucket.limit, bucket.rate
-    if bucket.dynamic then
-      local live, keep_until = record and struct.unpack('<d', record) > now, 0
-      limit, rate, keep_until = scaled(bucket, values, at, live, cost, now)
-      expires = max(expires, keep_until)
-    end
-    local level, stamp, empty_at = add(bucket, limit, rate, values[at], values[at + 1], cost, now)
-    values[at], values[at + 1] = level, stamp
+  local values, buckets, digests = values_of(meter, record), meter.buckets, NONE
+  local expires, usage, refuses, seen, free = 0, least_usage or 0, false, '', NONE
+  if type(cost) == 'table' then cost, digests = #cost, cost end
+  if meter.dynamic then buckets, expires = apply_multipliers(meter, values, record, cost, now) end
+  if meter.distinct then
+    cost, seen, free = 0, count_values(meter, buckets, values, record, digests, now)
+  end
+  for index, bucket in ipairs(buckets) do
+    local empty_at = bucket.kind.count(bucket, values, bucket.at, cost, now)
+    local level, limit = values[bucket.at], bucket.limit
     if level ~= 0 and empty_at > expires then expires = empty_at end
     if level / limit > usage then usage = level / limit end
-    if bucket.refuses and level > limit + TOLERANCE then refuses = true end
+    if bucket.refuses and level > limit + TOLERANCE and not free[index] then refuses = true end
   end
-  return record_of(meter, expires, usage, values), refuses, usage
+  return record_of(meter, expires, usage, values) .. seen, refuses, usage, buckets
 end
 
--- Lets `change` edit the up-to-date values, and returns the record that follows from them.
-local function edited(meter, record, now, change)
-  local values = values_of(meter, (weigh(meter, record, 0, now)))
-  for index, bucket in ipairs(meter.buckets) do
-    change(bucket, values, 2 * index - 1)
-  end
-  return (weigh(meter, record_of(meter, now + 1, 0, values), 0, now))
+-- Returns a record's values and what it has seen, brought up to date, and its buckets.
+local function present(meter, record, now)
+  local weighed, _, _, buckets = weigh(meter, record, 0, now)
+  return values_of(meter, weighed), meter.distinct and unpack_seen(meter, weighed), buckets
+end
+
+local function weigh_edited(meter, values, seen, now)
+  local record = record_of(meter, now + 1, 0, values) .. (seen and pack_seen(meter, seen) or '')
+  return (weigh(meter, record, 0, now))
 end
 
 local function after_verdict(meter, record, verdict, now)
-  return edited(meter, record, now, function(bucket, values)
+  local values, seen = present(meter, record, now)
+  for _, bucket in ipairs(meter.buckets) do
     local dynamic = bucket.dynamic
     if dynamic then
       local place = dynamic.place
@@ -116,17 +92,30 @@ local function after_verdict(meter, record, verdict, now)
       values[place] = bounded(by_rate, dynamic.max_rate_mult)
       values[place + 1] = bounded(by_burst, dynamic.max_bucket_mult)
     end
-  end)
+  end
+  return weigh_edited(meter, values, seen, now)
 end
 
--- Undoes a charge that left the values `taken`, except for what has drained or ended since.
-local function given_back(meter, record, cost, taken, now)
-  return edited(meter, record, now, function(bucket, values, at)
-    local left = taken[at + 1] == values[at + 1] and cost or 0
-    if bucket.rate then
-      local rate = bucket.rate * (bucket.dynamic and values[bucket.dynamic.place] or 1)
-      left = min(cost, (add(bucket, math.huge, rate, taken[at], taken[at + 1], 0, now)))
+-- Undoes a charge that `left` these values, except for what has drained or ended since.
+local function given_back(meter, record, cost, left, now)
+  local values, seen, buckets = present(meter, record, now)
+  for index, bucket in ipairs(buckets) do
+    if seen then
+      take_back_values(bucket, values, seen[index], cost, left)
+    else
+      bucket.kind.take_back(bucket, values, bucket.at, cost, left)
     end
-    values[at] = max(values[at] - left, 0)
-  end)
+  end
+  return weigh_edited(meter, values, seen, now)
+end
+
+-- Returns `record` with all added that `other` still holds. The multipliers stay those of `record`.
+local function merged(meter, record, other, now)
+  local values, seen, buckets = present(meter, record, now)
+  local other_values, other_seen = present(meter, other, now)
+  for index, bucket in ipairs(buckets) do
+    bucket.kind.combine(values, bucket.at, other_values)
+    if seen then combine_values(bucket, values, seen[index], other_seen[index]) end
+  end
+  return weigh_edited(meter, values, seen, now)
 end

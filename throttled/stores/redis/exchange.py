@@ -12,10 +12,9 @@ from coredis.commands import CommandRequest
 from coredis.connection import BaseConnection
 from coredis.exceptions import AskError, MovedError, NoScriptError, RedisError, TryAgainError
 
-from throttled.counting.charge import Meter
 from throttled.stores.base import Bill, Clock
 from throttled.stores.redis.node import Node
-from throttled.stores.redis.scripts import SETTLE, describe, pack, unpack
+from throttled.stores.redis.scripts import SETTLE, settle_arguments, unpack
 from throttled.stores.redis.topology import Topology
 
 _ATTEMPTS = 3
@@ -54,17 +53,7 @@ class _Call:
         self.parts = parts
         self.asking = False
         self.script = (b"EVALSHA", SETTLE.sha)
-        self.keys: list[bytes] = []
-        numbers: dict[Meter, int] = {}
-        steps: list[object] = []
-        for part in parts:
-            self.keys += part.keys
-            steps += part.step, len(part.keys)
-            for charge in part.charges:
-                detail = charge.values if part.step == "give back" else charge.can_refuse
-                number = numbers.setdefault(charge.meter, len(numbers) + 1)
-                steps += number, float(charge.cost), detail
-        self.argument = pack([clock() if clock else False, [*map(describe, numbers)], steps])
+        self.now = clock() if clock else None
 
     def deliver(self, now: float, found: list[Any]) -> None:
         records = [record or None for record in found]
@@ -86,13 +75,15 @@ class _Trip:
 
     def send(self, patience: float) -> bool:
         self.sent_at = trio.current_time()
-        too_late = b"%f" % (self.sent_at + patience + self.node.clock_offset)
+        redis_time = self.sent_at + self.node.clock_offset
+        too_late = b"%f" % (redis_time + patience)
         commands: list[CommandRequest[Any]] = []
         for call in self.calls:
             if call.asking:
                 commands.append(CommandRequest(b"ASKING", execution_parameters={}))
             name, script = call.script
-            arguments = (script, b"%d" % len(call.keys), *call.keys, too_late, call.argument)
+            keys, argument = settle_arguments(call.parts, call.now, redis_time)
+            arguments = (script, b"%d" % len(keys), *keys, too_late, argument)
             commands.append(CommandRequest(name, *arguments, execution_parameters={}))
         try:
             self.replies = self.connection.create_request_batch(commands)

@@ -1,24 +1,28 @@
--- Carries out parts of bills in order, after arithmetic.lua. KEYS has the key of each charge.
+-- Carries out parts of bills in order, after arithmetic.lua. KEYS has the key of each charge,
+-- and then the copies, whose places there `copies` gives by the place of their charge.
 -- Returns the time and each charge's record as it found it, or only the time if it came too late.
 
-local GRACE, LONGEST_LIFE = 2, 1e11
 local time = redis.call('TIME')
 local server_time = time[1] + time[2] / 1e6
 if server_time > tonumber(ARGV[1]) then
   -- The daemon has given up on this call, and counted its events by itself.
   return cmsgpack.pack({ server_time })
 end
-local now, meters, steps = unpack(cmsgpack.unpack(ARGV[2]))
+local now, meters, steps, copies = unpack(cmsgpack.unpack(ARGV[2]))
 now = now or server_time
 for index, packed in ipairs(meters) do
-  meters[index] = cmsgpack.unpack(packed)
+  meters[index] = meter_of(packed)
+  if not knows_time(meters[index], now) then return cmsgpack.pack({ server_time }) end
 end
 
-local stored, records, found = {}, {}, {}
-for _, key in ipairs(KEYS) do
+local stored, records, found, copy_of, counters = {}, {}, {}, {}, #KEYS
+for charge, place in pairs(copies) do
+  copy_of[KEYS[charge]], counters = KEYS[place], counters - 1
+end
+for index = 1, counters do
+  local key = KEYS[index]
   if stored[key] == nil then
-    local value = redis.pcall('GET', key)
-    stored[key] = is_record(value) and value
+    stored[key] = load_record(key, copy_of[key])
     records[key] = stored[key]
   end
 end
@@ -59,14 +63,8 @@ end
 
 -- Nothing is written before here, so a Redis that is full or read-only charges nothing at all.
 for key, record in pairs(records) do
-  if record ~= stored[key] then
-    local life = record and struct.unpack('<d', record) - now + GRACE or 0
-    if life > 0 then
-      local milliseconds = string.format('%.0f', min(life, LONGEST_LIFE) * 1000 + 1)
-      redis.call('SET', key, record, 'PX', milliseconds)
-    else
-      redis.call('DEL', key)
-    end
-  end
+  if record ~= stored[key] then save_record(key, copy_of[key], record, now) end
 end
+-- A receipt, in case this answer is lost. In KEYS, it would fail the call while the slot moves.
+if ARGV[3] then redis.pcall('SET', ARGV[3], ARGV[4], 'EX', 86400) end
 return cmsgpack.pack({ server_time, now, found })

@@ -14,7 +14,6 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 
-from throttled.counting.charge import Charge
 from throttled.stores.base import Bill
 from throttled.stores.memory import MemoryStore
 from throttled.stores.redis.exchange import Exchange, Part, Step
@@ -113,7 +112,7 @@ class _OpenBill:
     def refuse_as_tried(self) -> None:
         """Keep the readings of the trial, which are the ones that explain the refusal."""
         for part in self.gates:
-            part.charges = [Charge(c.meter, c.key, c.cost, c.can_refuse) for c in part.charges]
+            part.charges = [charge.again() for charge in part.charges]
         self._refuse()
 
     def _refuse(self) -> None:
