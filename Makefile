@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 .PHONY: run deb test lint bench soak clean
 
-run: $(VENV)/.installed
+run: $(VENV)/.runnable
 	@$(BIN)/python contrib/try_locally.py .run
 
 deb:
@@ -28,8 +28,15 @@ soak: $(VENV)/.installed
 clean:
 	rm -rf $(VENV) .run dist
 
-$(VENV)/.installed: pyproject.toml
+$(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "throttled needs Python 3.11 or later: make PYTHON=python3.11")'
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
-	touch $@
+	$(PYTHON) -m venv $(VENV) || { rm -f $@; exit 1; }
+
+# Only what the daemon needs.
+$(VENV)/.runnable: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --no-compile --editable .
+	@touch $@
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --editable '.[dev]'
+	@touch $@ $(VENV)/.runnable

@@ -1,7 +1,9 @@
 """The ways to install that the README gives, each into a clean venv outside the checkout."""
 
+import itertools
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -90,13 +92,26 @@ def test_an_installed_package_runs_the_daemon_and_builds_the_plugin(folder, chec
     assert {path.name for path in (folder / "venv").rglob("*.lua")} >= scripts
 
 
-def test_what_make_run_serves(folder):
-    command = [sys.executable, REPOSITORY / "contrib/try_locally.py", ".run"]
-    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as daemon:
-        try:
-            wait_until(lambda: accepts(folder / ".run/admin"), "the daemon")
-            advice = [daemon.stdout.readline() for _ in range(7)][2:]
-            output = run("sh", "-ec", "".join(advice), cwd=folder)
-        finally:
-            assert stop(daemon) == 0
-    assert output.startswith("allow\nmatched: imap_append_user\n")
+@pytest.mark.timeout(900)
+def test_make_run_installs_little_and_shows_a_throttle(checkout):
+    shutil.copy(REPOSITORY / "Makefile", checkout)
+    command = [require("make", "make"), "run", f"PYTHON={sys.executable}"]
+    environment = {name: value for name, value in CLEAN.items() if not name.startswith("MAKE")}
+    for _ in range(2):
+        with subprocess.Popen(
+            command, cwd=checkout, env=environment, stdout=subprocess.PIPE, text=True
+        ) as make:
+            try:
+                shown = "".join(
+                    itertools.takewhile(lambda line: "ctl top" not in line, make.stdout)
+                )
+                shown, _, advice = shown.partition("try:")
+                tried = run("sh", "-ec", advice, cwd=checkout)
+            finally:
+                stop(make)
+        delays = ["at once"] * 3 + [f"slowed down by {seconds} s" for seconds in (0.5, 1.0, 1.5)]
+        assert re.findall(r"SEARCH \d \.\.\. (.*)", shown) == delays
+        assert re.search(r"demo .* 6 +3 .*ann@example.org", shown)
+        assert "allow\nmatched: demo\n" in tried
+        assert not accepts(checkout / ".run/admin")
+    assert not (checkout / ".venv/bin/pytest").exists()
