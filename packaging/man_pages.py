@@ -127,7 +127,8 @@ def write(folder: Path, file: str, body: list[str]) -> None:
         f'.TH {name.upper()} {section} "" "throttled {__version__}"',
         f".nh\n.ad l\n.SH NAME\n{name} \\- {PAGES[file]}",
         *body,
-        f".SH SEE ALSO\n{others}\n.PP\nThe manual is in {escape('/usr/share/mail-throttled/docs')}.",
+        f".SH SEE ALSO\n{others}\n.PP",
+        escape("The manual is in /usr/share/mail-throttled/docs."),
     ]
     (folder / file).write_text("\n".join(lines) + "\n")
 
