@@ -29,7 +29,9 @@ def limit_of(limit, name="sends", **options):
 
 def redis_store(url, folder, clock=None, **settings):
     local = SqliteStore(folder, clock) if clock else SqliteStore(folder)
-    return RedisStore(StoreSettings(url=url, **{"timeout": PATIENT, **settings}), local, clock)
+    store = RedisStore(StoreSettings(url=url, **{"timeout": PATIENT, **settings}), local, clock)
+    store.meter_of = lambda name, key: limit_of(10, name)
+    return store
 
 
 @contextlib.asynccontextmanager
@@ -60,6 +62,13 @@ async def eventually(condition, what, seconds=40):
 
 async def recovery_of(store):
     await eventually(lambda: store.status().error is None, store.status())
+
+
+async def catching_up_of(store):
+    await recovery_of(store)
+    await eventually(
+        lambda: not store._local.tables("owed") and not store._resets.overdue, "catching up"
+    )
 
 
 def admitted(bill):

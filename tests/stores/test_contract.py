@@ -75,6 +75,20 @@ async def test_a_refusal_charges_only_the_meters_that_count_refusals(store, loca
     assert [await count(store, meter, key) for meter, key, _ in charges] == [2, 2, 7, 2]
 
 
+@pytest.mark.parametrize("local", [False, True])
+async def test_giving_back_undoes_those_charges_and_no_others(store, clock, local):
+    user, pool = limit_of(5), limit_of(9, "pool", local=local)
+    bills = [[Charge(user, "ann", cost), Charge(pool, "", cost)] for cost in (1, 2, 1)]
+    await store.charge(bills)
+    await store.give_back([])
+    await store.give_back(bills[0] + bills[1])
+    assert [await count(store, user, "ann"), await count(store, pool, "")] == [1, 1]
+    clock.now += DAY
+    await send(store, user, "ann")
+    await store.give_back(bills[2])
+    assert await count(store, user, "ann") == 1
+
+
 async def test_300_contenders_for_20_places(store):
     meter = Meter("burst", [TokenBucket(limit=20, rate=1 / HOUR, expire=DAY, refuses=True)])
     results = []

@@ -90,7 +90,8 @@ async def test_redis_version_1_is_read(own_redis, folder, clock):
 async def test_redis_version_1_is_written(own_redis, folder, clock):
     async with running(redis_store(own_redis.url, folder, clock)) as store:
         await write_example(store)
-    assert set(own_redis.keys()) - {"throttled:v1:probe:0"} == {COUNTER, NOTES}
+    passing = {"throttled:v1:probe:0", *own_redis.keys("throttled:v1:receipt:*")}
+    assert set(own_redis.keys()) - passing == {COUNTER, NOTES}
     assert own_redis.raw("GET", COUNTER) == RECORD
     fields = own_redis.call("HKEYS", NOTES).split("\n")
     assert sorted(fields) == ["change:1", "generation", "note:block änn", "serial"]

@@ -9,10 +9,10 @@ import trio
 from tests.servers.redis import redis_cluster
 from tests.stores.rig import (
     admitted,
+    catching_up_of,
     count,
     limit_of,
     listing,
-    recovery_of,
     redis_store,
     running,
     send,
@@ -49,15 +49,17 @@ async def test_an_outage_is_counted_locally_and_ends_by_itself(
         assert [await send(store, METER, "ann") for _ in range(4)] == [True] * 3 + [False]
         assert str(own_redis.port) in store.status().error
         assert store.status().errors > 0
+        assert store.status().stand_in
         assert await count(store, METER, "ann") == 3
         assert [key for key, _ in await listing(store, METER)] == ["ann"]
         with pytest.raises(StoreError, match=str(own_redis.port)):
             await store.reset(METER, "ann")
         assert await send(store, METER, "ann")
         getattr(own_redis, mend)()
-        await recovery_of(store)
+        await catching_up_of(store)
+        assert not store.status().stand_in
         # The script that a stopped Redis found on waking has not counted.
-        assert [await count(store, METER, key) for key in ("ann", "bob")] == [0, 2]
+        assert [await count(store, METER, key) for key in ("ann", "bob")] == [1, 2]
     assert [record.levelname for record in caplog.records] == ["ERROR", "WARNING"]
 
 
@@ -68,9 +70,11 @@ async def test_a_redis_that_is_down_at_start_up_is_found_later(own_redis, folder
         assert store.status().error
         assert [await send(store, METER, "ann") for _ in range(4)] == [True] * 3 + [False]
         getattr(own_redis, mend)()
-        await recovery_of(store)
+        await catching_up_of(store)
         await send(store, METER, "bob")
-    assert own_redis.keys("*count*") == ["throttled:v1:count:sends:{bob}"]
+    assert own_redis.keys("*count*") == [
+        f"throttled:v1:count:sends:{{{k}}}" for k in ("ann", "bob")
+    ]
 
 
 async def test_a_hung_cluster_holds_no_decision_for_the_workers_timeout(
@@ -98,36 +102,6 @@ async def test_a_hung_cluster_holds_no_decision_for_the_workers_timeout(
                 nursery.start_soon(decide, number / 100)
     assert StoreSettings.timeout * 0.99 <= max(waits) < 0.25
     assert waits[-1] == 0
-
-
-async def test_a_charge_whose_answer_is_lost_is_not_sent_again(own_redis, folder):
-    async def relay(client):
-        async def copy(source, sink):
-            async for data in source:
-                if b"sends:{ann}" in data:
-                    doomed.append(client)
-                if sink in doomed:
-                    break
-                await sink.send_all(data)
-            both.cancel_scope.cancel()
-
-        server = await trio.open_unix_socket(own_redis.socket)
-        async with client, server, trio.open_nursery() as both:
-            both.start_soon(copy, client, server)
-            both.start_soon(copy, server, client)
-
-    doomed = []
-    async with trio.open_nursery() as nursery:
-        (listener,) = await trio.open_tcp_listeners(0, host="127.0.0.1")
-        await nursery.start(trio.serve_listeners, relay, [listener])
-        url = f"redis://127.0.0.1:{listener.socket.getsockname()[1]}"
-        async with running(redis_store(url, folder)) as store:
-            assert await send(store, METER, "ann")
-            await recovery_of(store)
-            assert (len(doomed), store.status().errors) == (1, 1)
-        nursery.cancel_scope.cancel()
-    async with running(redis_store(own_redis.url, folder)) as store:
-        assert await count(store, METER, "ann") == 1
 
 
 async def test_flushed_scripts_and_a_step_of_the_servers_clock_cost_nothing(own_redis, folder):
@@ -174,8 +148,8 @@ async def test_only_the_keys_of_a_dead_node_are_counted_locally(own_cluster, fol
         assert [await count(store, METER, key) for key in keys] == [3, 1, 1]
         assert sorted(key for key, _ in await listing(store, METER)) == sorted(keys)
         nodes[0].start()
-        await recovery_of(store)
-        assert [await count(store, METER, key) for key in keys] == [0, 1, 1]
+        await catching_up_of(store)
+        assert [await count(store, METER, key) for key in keys] == [3, 1, 1]
 
 
 async def test_counts_stay_exact_while_their_slot_moves(own_cluster, folder):

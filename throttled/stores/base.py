@@ -36,6 +36,7 @@ class StoreStatus:
     keys: int  # records held on this host
     keys_dropped: int  # records evicted or not kept because of max_keys
     shared: bool = False
+    stand_in: bool = False  # Redis is down, so `peek` and `scan` give this host's own figures
 
 
 class Store(ABC):
@@ -43,6 +44,9 @@ class Store(ABC):
 
     # Called for every note that is loaded, set or removed, here or on another host.
     on_note: Callable[[str, Note | None], None] = staticmethod(lambda name, note: None)
+    # The meter that now counts a key of the named throttle; None if the throttle is gone.
+    # Counts of an outage are added to Redis through it, so it is set before `run`.
+    meter_of: Callable[[str, str], Meter | None] = staticmethod(lambda throttle, key: None)
 
     @abstractmethod
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
@@ -60,6 +64,14 @@ class Store(ABC):
         """
 
     @abstractmethod
+    async def give_back(self, charges: Bill) -> None:
+        """Undo these very charges, which `charge` has counted, where each was counted.
+
+        What has drained or ended since is not given back, nor what is in a Redis that is down now.
+        Always returns promptly, and never raises.
+        """
+
+    @abstractmethod
     async def peek(self, bill: Bill) -> None:
         """Weigh every charge, and change nothing."""
 
@@ -73,7 +85,11 @@ class Store(ABC):
 
     @abstractmethod
     async def reset(self, meter: Meter, key: str) -> bool:
-        """Forget a key, durably, and return whether it had a live record."""
+        """Forget a key, durably, and return whether it had a live record.
+
+        Unless the meter is local, that includes what any host has counted for it in an outage.
+        After a StoreError it still holds on this host, and the store keeps trying to carry it out.
+        """
 
     @abstractmethod
     async def put_note(self, name: str, note: Note | None) -> None:

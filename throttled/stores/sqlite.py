@@ -5,6 +5,7 @@ live, the live ones are appended again, a part at a time, and the pages before t
 crash at any point leaves the newest saved record of every key in the file.
 """
 
+import itertools
 import logging
 import sqlite3
 import time
@@ -31,6 +32,7 @@ log = logging.getLogger(__name__)
 
 _FLUSH_PAUSE = 0.25
 _RETRY_PAUSE = 2.0
+_PAGE_ENTRIES = 100
 _REWRITE_KEYS_PER_FLUSH = 10_000
 _SAMPLE_STEP = 64
 
@@ -109,6 +111,35 @@ class SqliteStore(MemoryStore):
 
     def put_history(self, name: str, blob: bytes | None) -> None:
         self._next.history[name] = blob
+
+    def tables(self, prefix: str) -> list[str]:
+        """Another store may keep tables of its own here, whose entries start as a record does."""
+        return [name for name in self._tables if name.startswith(prefix)]
+
+    def get(self, table: str, key: str) -> bytes | None:
+        return self._shard(table, key).get(key) if table in self._tables else None
+
+    def put(self, table: str, key: str, entry: bytes | None, past_max_keys: bool = False) -> None:
+        if entry is None:
+            if self.get(table, key):
+                self._remove(table, self._shard(table, key), key)
+            return
+        shard = self._shard(table, key)
+        if past_max_keys and key not in shard:
+            shard[key] = entry
+            self._keys += 1
+        self._write(table, shard, key, entry)
+
+    def pages(self, table: str) -> Iterator[list[tuple[str, bytes]]]:
+        """The table may change between two pages."""
+        keys = (key for shard in self._tables.get(table, ()) for key in list(shard))
+        while some := list(itertools.islice(keys, _PAGE_ENTRIES)):
+            yield [(key, entry) for key in some if (entry := self.get(table, key))]
+
+    def drop_if_empty(self, table: str) -> bool:
+        if empty := not any(self._tables.get(table, ())):
+            self._tables.pop(table, None)
+        return empty
 
     def status(self) -> StoreStatus:
         return replace(

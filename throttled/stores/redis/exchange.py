@@ -1,17 +1,27 @@
 """One round trip: parts of bills go out in one script call for each slot, and records come back.
 
 A call is sent again only when Redis has answered that it did nothing, so none is charged twice.
+A call that charges leaves a receipt, which tells later whether one without an answer was counted.
 """
 
+import secrets
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from typing import Any, Literal
 
 import trio
 from coredis.commands import CommandRequest
 from coredis.connection import BaseConnection
-from coredis.exceptions import AskError, MovedError, NoScriptError, RedisError, TryAgainError
+from coredis.exceptions import (
+    AskError,
+    MovedError,
+    NoScriptError,
+    RedisError,
+    ResponseError,
+    TryAgainError,
+)
 
+from throttled.counting.charge import Charge, Meter
 from throttled.stores.base import Bill, Clock
 from throttled.stores.redis.node import Node
 from throttled.stores.redis.scripts import SETTLE, settle_arguments, unpack
@@ -19,7 +29,21 @@ from throttled.stores.redis.topology import Topology
 
 _ATTEMPTS = 3
 
-Step = Literal["charge", "refused", "give back", "peek", "ham", "spam", "reset"]
+Step = Literal["charge", "refused", "give back", "peek", "ham", "spam"]
+
+
+class Receipts:
+    """Numbers the round trips that charge. Redis keeps only the last receipt of a series."""
+
+    def __init__(self) -> None:
+        self.begin_series()
+
+    def begin_series(self) -> None:
+        self._series, self._number = secrets.token_hex(8), 0
+
+    def issue(self) -> str:
+        self._number += 1
+        return f"{self._series}.{self._number}"
 
 
 class Part:
@@ -51,7 +75,8 @@ class _Call:
 
     def __init__(self, parts: list[Part], clock: Clock | None) -> None:
         self.parts = parts
-        self.asking = False
+        self.asking = self.unanswered = False
+        self.receipt: tuple[bytes, ...] = ()  # its key and value
         self.script = (b"EVALSHA", SETTLE.sha)
         self.now = clock() if clock else None
 
@@ -83,7 +108,7 @@ class _Trip:
                 commands.append(CommandRequest(b"ASKING", execution_parameters={}))
             name, script = call.script
             keys, argument = settle_arguments(call.parts, call.now, redis_time)
-            arguments = (script, b"%d" % len(keys), *keys, too_late, argument)
+            arguments = (script, b"%d" % len(keys), *keys, too_late, argument, *call.receipt)
             commands.append(CommandRequest(name, *arguments, execution_parameters={}))
         try:
             self.replies = self.connection.create_request_batch(commands)
@@ -91,13 +116,26 @@ class _Trip:
             self.node.fail(self.connection, error)
             return False
         self.replies.disconnect_on_cancellation = False
+        for call in self.calls:
+            call.unanswered = True
         return True
 
 
 class Exchange:
     """Round trips that together wait at most `timeout` for Redis."""
 
-    def __init__(self, topology: Topology, timeout: float, clock: Clock | None) -> None:
+    def __init__(
+        self,
+        topology: Topology,
+        timeout: float,
+        clock: Clock | None,
+        receipts: Receipts,
+        withheld: Set[bytes],
+    ) -> None:
+        """Parts with a counter in `withheld` are left unanswered."""
+        self.doubts: dict[Charge[Meter], str] = {}
+        self._receipts = receipts
+        self._withheld = withheld
         self._topology = topology
         self._timeout = self._patience = timeout
         self._clock = clock
@@ -106,17 +144,25 @@ class Exchange:
         by_slot = defaultdict(list)
         for part in parts:
             part.records = None
-            by_slot[part.slot].append(part)
+            if not self._withheld or self._withheld.isdisjoint(part.keys):
+                by_slot[part.slot].append(part)
         calls: _CallsByNode = defaultdict(list)
+        charging, receipt = [], self._receipts.issue()
         for slot, its_parts in by_slot.items():
             if (node := self._topology.owner(slot)) and node.connection:
-                calls[node].append(_Call(its_parts, self._clock))
+                calls[node].append(call := _Call(its_parts, self._clock))
+                if any(part.step in ("charge", "refused") for part in its_parts):
+                    call.receipt = self._topology.keys.receipt(slot, receipt), receipt.encode()
+                    charging.append(call)
         for _ in range(_ATTEMPTS):
             if not calls or self._patience <= 0:
                 break
             calls = await self._attempt(calls)
         if calls:
             self._topology.count_error()
+        if unanswered := [part for call in charging if call.unanswered for part in call.parts]:
+            self.doubts |= {charge: receipt for part in unanswered for charge in part.charges}
+            self._receipts.begin_series()
 
     async def _attempt(self, calls: _CallsByNode) -> _CallsByNode:
         """Returns the calls that are to be sent again."""
@@ -151,6 +197,7 @@ class Exchange:
 
     def _take_reply(self, trip: _Trip, call: _Call, reply: Any) -> Node | None:
         """Return the node to send the call to again, if Redis has left it undone."""
+        call.unanswered = not isinstance(reply, bytes | ResponseError)
         if isinstance(reply, bytes):
             server_time, *outcome = unpack(reply)
             trip.node.clock_offset = server_time - trip.sent_at

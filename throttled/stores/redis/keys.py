@@ -1,5 +1,7 @@
 """The names of our keys in Redis, and the Cluster slots that they fall in."""
 
+import functools
+import itertools
 import re
 from binascii import crc_hqx
 
@@ -23,8 +25,19 @@ def slot_of(key: bytes) -> int:
     return crc_hqx(tag if tag and closed else key, 0) % SLOTS
 
 
+@functools.cache
+def slot_tags() -> dict[int, int]:
+    """For each slot, the lowest number that puts a key there when it stands in braces."""
+    tags: dict[int, int] = {}
+    numbers = itertools.count()
+    while len(tags) < SLOTS:
+        tags.setdefault(crc_hqx(b"%d" % (number := next(numbers)), 0) % SLOTS, number)
+    return tags
+
+
 class Keys:
-    def __init__(self, prefix: str) -> None:
+    def __init__(self, prefix: str, sharded: bool = False) -> None:
+        self._tags = slot_tags() if sharded else {0: 0}
         self._stem = f"{prefix}:v{LAYOUT_VERSION}"
         self.notes = encode(f"{self._stem}:notes")
 
@@ -38,6 +51,19 @@ class Keys:
 
     def key_in(self, name: str, counter: bytes) -> str:
         return decode(counter[len(self.counter(name, "")) - 1 : -1])
+
+    def receipt(self, slot: int, receipt: str) -> bytes:
+        """Holds the last receipt, SERIES.NUMBER, of its series."""
+        return self._in_slot(slot, "receipt", receipt.partition(".")[0])
+
+    def added(self, slot: int, account: str, name: str, key: str) -> bytes:
+        return self._in_slot(slot, "added", f"{account}:{name}:{key}")
+
+    def reset(self, slot: int, name: str, key: str) -> bytes:
+        return self._in_slot(slot, "reset", f"{name}:{key}")
+
+    def _in_slot(self, slot: int, kind: str, rest: str) -> bytes:
+        return encode(f"{self._stem}:{kind}:{{{self._tags[slot]}}}:{rest}")
 
     def probe(self, number: int) -> bytes:
         return encode(f"{self._stem}:probe:{number}")

@@ -26,6 +26,7 @@ class Node:
         connector: Connector,
         probe_key: Callable[[Address], bytes],
         on_error: Callable[[], None],
+        on_up: Callable[[], None],
     ) -> None:
         self.address = address
         self.connection: BaseConnection | None = None  # None while it is down
@@ -35,6 +36,7 @@ class Node:
         self._connector = connector
         self._probe_key = probe_key
         self._on_error = on_error
+        self._on_up = on_up
         self._session = trio.CancelScope()
 
     async def run(self) -> None:
@@ -48,6 +50,7 @@ class Node:
                             if self.error:
                                 log.warning("store: Redis %s is back", address_text(self.address))
                             self.connection, self.error, failed_before = connection, None, None
+                            self._on_up()
                             while True:
                                 await trio.sleep(_PROBE_PAUSE)
                                 await self._probe(connection)

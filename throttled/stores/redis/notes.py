@@ -15,6 +15,7 @@ import contextlib
 import itertools
 import secrets
 import struct
+from collections.abc import Callable
 
 import trio
 
@@ -43,6 +44,8 @@ def _entry(at: float, note: Note | None) -> bytes:
 class SharedNotes:
     def __init__(self, topology: Topology, local: SqliteStore) -> None:
         self.in_step = trio.Event()  # set once the notes have been read for the first time
+        # Told the name and stamp of each removal that another host has made.
+        self.on_removal: Callable[[str, float], None] = lambda name, stamp: None
         self._topology = topology
         self._local = local
         self._syncing = trio.Lock()
@@ -58,9 +61,14 @@ class SharedNotes:
                 await self._sync()
             await trio.sleep(_POLL_PAUSE if self.in_step.is_set() else _POLL_PAUSE / 4)
 
-    async def put(self, name: str, note: Note | None) -> None:
-        self._local.mirror_note(name, note, self._local.new_stamp(name))
+    def change(self, name: str, note: Note | None) -> float:
+        """Set or remove a note, to be shared in a moment, and return its stamp."""
+        self._local.mirror_note(name, note, stamp := self._local.new_stamp(name))
         self._unshared.add(name)
+        return stamp.at
+
+    async def put(self, name: str, note: Note | None) -> None:
+        self.change(name, note)
         try:
             await self._sync()
         finally:
@@ -143,6 +151,8 @@ class SharedNotes:
             expires_at = _HEAD.unpack_from(entry)[1] or None
             if expires_at is None or expires_at > local.now():
                 note = Note(decode(entry[_HEAD.size :]), expires_at)
+        elif ours is None or ours.at < at:
+            self.on_removal(name, at)
         if (ours, local.notes.get(name)) != (Stamp(at, True), note):
             local.mirror_note(name, note, Stamp(at, True))
 

@@ -66,7 +66,7 @@ def settle_arguments(
             cost = charge.digests if meter.distinct else float(charge.cost)
             detail = charge.values if step == "give back" else charge.can_refuse
             steps += numbers.setdefault(meter, len(numbers) + 1), cost, detail
-            if not meter.in_first_release or step == "reset":
+            if not meter.in_first_release:
                 copied.append(len(keys) + index)
         keys += task.keys
     copies = {place + 1: len(keys) + 1 + n for n, place in enumerate(copied)}

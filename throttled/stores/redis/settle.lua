@@ -46,8 +46,6 @@ while steps[at] do
       records[key] = given_back(meter, record, cost, detail, now)
     elseif step == 'ham' or step == 'spam' then
       records[key] = after_verdict(meter, record, step, now)
-    elseif step == 'reset' then
-      records[key] = false
     end
   end
   for index = 1, charging and count or 0 do

@@ -17,6 +17,7 @@ from collections.abc import Sequence
 from throttled.stores.base import Bill
 from throttled.stores.memory import MemoryStore
 from throttled.stores.redis.exchange import Exchange, Part, Step
+from throttled.stores.redis.stand_in import StandIn
 from throttled.stores.redis.topology import Topology
 
 HERE = -1  # in place of a slot
@@ -127,16 +128,18 @@ class _OpenBill:
 
 
 async def settle(
-    bills: Sequence[Bill], topology: Topology, exchange: Exchange, local: MemoryStore
+    bills: Sequence[Bill], topology: Topology, exchange: Exchange, stand_in: StandIn
 ) -> None:
     parted = [split(bill, "charge", topology) for bill in bills if bill]
     if all(len(parts) == 1 for parts in parted):
         await exchange.run(part for (part,) in parted if part.slot != HERE)
-        await local.charge([part.charges for (part,) in parted if not part.weigh()])
+        for (part,) in parted:
+            if not part.weigh():
+                stand_in.settle(part.charges, False, exchange.doubts)
         return
     open_bills = [_OpenBill(parts) for parts in parted]
     if any(len(bill.gates) > 1 for bill in open_bills):
-        await _try_on_a_copy(open_bills, exchange, local)
+        await _try_on_a_copy(open_bills, exchange, stand_in.local)
     rounds = 0
     while open_bills := [bill for bill in open_bills if bill.gates or bill.rest]:
         rounds += 1
@@ -149,7 +152,7 @@ async def settle(
         await exchange.run(part for _, part in due if part.slot != HERE)
         for bill, part in due:
             if part.slot == HERE:
-                local.settle(part.charges, part.step == "refused", local.now())
+                stand_in.settle(part.charges, part.step == "refused", exchange.doubts)
                 bill.answered(part)
             elif part.step != "give back" and part.weigh():
                 bill.answered(part)

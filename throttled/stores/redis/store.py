@@ -8,12 +8,14 @@ from dataclasses import replace
 import trio
 
 from throttled.counting.charge import Charge, Meter
-from throttled.counting.record import head
 from throttled.stores.base import Bill, Clock, Note, PageVisitor, Store, StoreError, StoreStatus
-from throttled.stores.redis.exchange import Exchange, Part, Step
+from throttled.stores.redis.catch_up import CatchUp
+from throttled.stores.redis.exchange import Exchange, Part, Receipts, Step
 from throttled.stores.redis.node import Node
 from throttled.stores.redis.notes import SharedNotes
+from throttled.stores.redis.resets import Resets
 from throttled.stores.redis.settlement import HERE, settle, split
+from throttled.stores.redis.stand_in import StandIn
 from throttled.stores.redis.topology import Topology
 from throttled.stores.redis.url import parse_url
 from throttled.stores.settings import StoreSettings
@@ -25,6 +27,7 @@ log = logging.getLogger(__name__)
 _CHARGES_AT_ONCE = 1000
 _PAGE_KEYS = 200
 _START_WAIT = 1.0
+_CATCH_UP_PAUSE = 0.5
 # SCAN repeats keys that it has just given when Redis shrinks its table.
 _PAGES_REMEMBERED = 16
 
@@ -40,6 +43,9 @@ class RedisStore(Store):
         self._clock = clock
         self._topology = Topology(self._url, settings)
         self._notes = SharedNotes(self._topology, local)
+        self._stand_in = StandIn(local)
+        self._resets = Resets(self._topology, self._stand_in, self._notes, clock)
+        self._receipts = Receipts()
         self._waiting: list[tuple[Sequence[Bill], trio.Event]] = []
         self._work = trio.Event()
         self._running = False
@@ -52,7 +58,9 @@ class RedisStore(Store):
             except StoreError as error:
                 refusal = error  # raised outside the nursery, which would wrap it in a group
             else:
+                self._resets.load()
                 nursery.start_soon(self._topology.run)
+                nursery.start_soon(self._catch_up)
                 nursery.start_soon(self._notes.run)
                 with trio.move_on_after(_START_WAIT):
                     while not (self._topology.errors or self._ready()):  # noqa: ASYNC110
@@ -63,12 +71,16 @@ class RedisStore(Store):
 
     async def charge(self, bills: Sequence[Bill]) -> None:
         if not self._running or all(charge.meter.local for bill in bills for charge in bill):
-            await self._local.charge(bills)
+            for bill in bills:
+                self._stand_in.settle(bill, False, {})
             return
         settled = trio.Event()
         self._waiting.append((bills, settled))
         self._work.set()
         await settled.wait()
+
+    async def give_back(self, charges: Bill) -> None:
+        await self._carry_out("give back", await self._stand_in.give_back(charges), self._timeout)
 
     async def peek(self, bill: Bill) -> None:
         for part in await self._carry_out("peek", bill, self._timeout):
@@ -104,14 +116,7 @@ class RedisStore(Store):
     async def reset(self, meter: Meter, key: str) -> bool:
         if meter.local:
             return await self._local.reset(meter, key)
-        (part,) = await self._carry_out(
-            "reset", [Charge(meter, key, 0)], self._topology.slow_timeout
-        )
-        found_here = await self._local.reset(meter, key)
-        if part.records is None:
-            raise StoreError(self._topology.problem)
-        (record,) = part.records
-        return found_here or (record is not None and head(record)[0] > part.now)
+        return await self._resets.reset(meter.name, key)
 
     async def put_note(self, name: str, note: Note | None) -> None:
         await self._notes.put(name, note)
@@ -125,10 +130,26 @@ class RedisStore(Store):
             error="; ".join(filter(None, (self._topology.error, local.error))) or None,
             errors=self._topology.errors + local.errors,
             shared=True,
+            stand_in=self._topology.error is not None,
         )
 
     def _ready(self) -> bool:
         return self._notes.in_step.is_set() and self._topology.error is None
+
+    async def _catch_up(self) -> None:
+        catch_up = CatchUp(self._topology, self._stand_in, self.meter_of, self._clock)
+        while True:
+            with trio.move_on_after(_CATCH_UP_PAUSE):
+                await self._topology.node_came_up.wait()
+            self._topology.node_came_up = trio.Event()
+            try:
+                await self._resets.catch_up()
+                if not self._resets.overdue:
+                    await catch_up.send_accounts()
+            except Exception:
+                log.exception("store: cannot bring Redis up to date")
+                self._topology.count_error()
+                await trio.sleep(60)
 
     async def _settle_batches(self) -> None:
         """While one batch is away the next gathers, so a caller waits for two at most."""
@@ -161,9 +182,9 @@ class RedisStore(Store):
         del self._waiting[:callers]
 
     async def _settle(self, bills: list[Bill]) -> None:
-        exchange = Exchange(self._topology, self._timeout, self._clock)
+        exchange = self._exchange(self._timeout)
         try:
-            await settle(bills, self._topology, exchange, self._local)
+            await settle(bills, self._topology, exchange, self._stand_in)
         except Exception:
             # Such as a record that something else has garbled. The mail must not suffer for it.
             log.exception("store: cannot use what Redis answered")
@@ -172,9 +193,12 @@ class RedisStore(Store):
 
     async def _carry_out(self, step: Step, bill: Bill, patience: float) -> list[Part]:
         parts = split(bill, step, self._topology)
-        exchange = Exchange(self._topology, patience, self._clock)
-        await exchange.run(part for part in parts if part.slot != HERE)
+        await self._exchange(patience).run(part for part in parts if part.slot != HERE)
         return parts
+
+    def _exchange(self, patience: float) -> Exchange:
+        overdue = self._resets.overdue.keys()
+        return Exchange(self._topology, patience, self._clock, self._receipts, overdue)
 
     async def _scan_node(self, node: Node, meter: Meter, visit: PageVisitor) -> None:
         keys = self._topology.keys
@@ -184,7 +208,7 @@ class RedisStore(Store):
             cursor, counters = await node.call(
                 b"SCAN", cursor, b"MATCH", keys.counters(meter.name), b"COUNT", _PAGE_KEYS
             )
-            if new := set(counters).difference(*recent):
+            if new := set(counters).difference(*recent, self._resets.overdue):
                 recent.append(new)
                 bill = [Charge(meter, keys.key_in(meter.name, counter), 0) for counter in new]
                 parts = await self._carry_out("peek", bill, self._topology.slow_timeout)

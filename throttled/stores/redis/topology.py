@@ -25,10 +25,11 @@ SlotRanges = list[tuple[int, int, Address]]
 
 class Topology:
     def __init__(self, url: RedisUrl, settings: StoreSettings) -> None:
-        self.keys = Keys(settings.prefix)
         self.sharded = url.topology == "cluster"
+        self.keys = Keys(settings.prefix, self.sharded)
         self.nodes: dict[Address, Node] = {}
         self.errors = 0
+        self.node_came_up = trio.Event()
         self._url = url
         self._connector = Connector(url, settings)
         self.slow_timeout = self._connector.slow_timeout
@@ -123,7 +124,9 @@ class Topology:
         self._probe_key.cache_clear()
         for first, last, address in ranges:
             if (node := self.nodes.get(address) or before.get(address)) is None:
-                node = Node(address, self._connector, self._probe_key, self.count_error)
+                node = Node(
+                    address, self._connector, self._probe_key, self.count_error, self._came_up
+                )
                 nursery.start_soon(node.run)
             self.nodes[address] = node
             self._owners[first : last + 1] = [node] * (last + 1 - first)
@@ -132,6 +135,9 @@ class Topology:
         if before.keys() != self.nodes.keys():
             level = logging.WARNING if before or self.errors else logging.DEBUG
             log.log(level, "store: using Redis %s", ", ".join(map(address_text, self.nodes)))
+
+    def _came_up(self) -> None:
+        self.node_came_up.set()
 
     def _find_probe_key(self, address: Address) -> bytes:
         """A key that this node holds."""
