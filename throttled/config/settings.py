@@ -32,7 +32,7 @@ _SAFE_STORE_TIMEOUT = 0.12
 TOP_LEVEL_KEYS = (
     *("base_dir", "state_dir", "socket_path", "socket_group", "socket_mode", "admin_socket_path"),
     *("max_keys", "max_connections", "include"),
-    *("log", "alerts", "store", "postfix", "http", "exempt", "throttle"),
+    *("log", "alerts", "store", "postfix", "sendmail", "http", "exempt", "throttle"),
 )
 _TLS_FILES = ("tls_ca_file", "tls_cert_file", "tls_key_file")
 
@@ -50,6 +50,7 @@ class Settings:
     store: StoreSettings
     postfix_listen: tuple[Address, ...]
     postfix_allow: tuple[AllowedNetwork, ...]
+    sendmail_listen: tuple[Address, ...]
     http_listen: InetAddress | None
     http_token: str | None = field(repr=False)
 
@@ -60,6 +61,7 @@ class Settings:
             "admin_socket": "the admin socket",
             "store": "[store]",
             "postfix_listen": "[postfix] sockets",
+            "sendmail_listen": "[sendmail] sockets",
             "http_listen": "[http] listen",
         }
         return [said for name, said in names.items() if getattr(self, name) != getattr(newer, name)]
@@ -73,9 +75,10 @@ def read_settings(root: Table) -> Settings:
     postfix.allow_only(("listen", "allow", "socket_group", "socket_mode"), TOP_LEVEL_KEYS)
     http.allow_only(("listen", "token", "token_file"), TOP_LEVEL_KEYS)
     worker_socket = socket_setting(root, "socket_path", "throttle", *_permissions(root))
-    listen = _postfix_listen(postfix, base_dir(root))
+    listen = _listen(postfix, base_dir(root))
+    milter = _sendmail_listen(root)
     admin = admin_socket(root)
-    paths = [a.path for a in (worker_socket, admin, *listen) if isinstance(a, UnixAddress)]
+    paths = [a.path for a in (worker_socket, admin, *listen, *milter) if isinstance(a, UnixAddress)]
     for path in paths:
         if paths.count(path) > 1:
             root.problem(None, f"two sockets have the path {path}")
@@ -91,6 +94,7 @@ def read_settings(root: Table) -> Settings:
         store=_store(root.table("store")),
         postfix_listen=listen,
         postfix_allow=tuple(postfix.each("allow", _network)) if "allow" in postfix else LOOPBACK,
+        sendmail_listen=milter,
         http_listen=http.optional("listen", lambda value: parse_inet(text(value))),
         http_token=_token(http),
     )
@@ -111,7 +115,15 @@ def _permissions(table: Table) -> tuple[int, str | None]:
     return table.get("socket_mode", mode, 0o660), table.optional("socket_group", group)
 
 
-def _postfix_listen(table: Table, folder: Path) -> tuple[Address, ...]:
+def _sendmail_listen(root: Table) -> tuple[Address, ...]:
+    table = root.table("sendmail")
+    table.allow_only(("listen", "socket_group", "socket_mode"), TOP_LEVEL_KEYS)
+    if "sendmail" in root and "listen" not in table:
+        root.warn("sendmail", "has no `listen`, so it is off unless systemd passes its socket")
+    return _listen(table, base_dir(root))
+
+
+def _listen(table: Table, folder: Path) -> tuple[Address, ...]:
     permissions = _permissions(table)
 
     def address(value: str) -> Address:
