@@ -173,20 +173,13 @@ class ClockWindow(Window):
     kind = "clock"
     in_first_release = True
 
-    def next_ends(self, now: float) -> tuple[float, float]:
-        """When the present window ends, and when the next one does."""
-        end = (math.floor(now / self.expire) + 1) * self.expire
-        return end, end + self.expire
-
     def count(self, values: list[float], at: int, cost: float, now: float) -> float:
-        end = values[at + 1]
-        if values[at] and now < end:
-            values[at] += cost
-            if end > now + self.expire:
-                end = min(end, self.next_ends(now)[1])
-        else:
-            values[at], end = cost, self.next_ends(now)[0]
-        values[at + 1] = end
+        expire, stamp = self.expire, values[at + 1]
+        end = (math.floor(now / expire) + 1) * expire
+        if values[at] and now < stamp:
+            cost += values[at]
+            end = stamp if stamp <= now + expire else min(stamp, end + expire)
+        values[at], values[at + 1] = cost, end
         return end
 
 
@@ -201,11 +194,10 @@ class Calendar(Protocol):
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class CalendarWindow(ClockWindow):
+class CalendarWindow(Window):
     """`expire` is only its usual length."""
 
     kind = "calendar"
-    in_first_release = False
 
     calendar: Calendar
 
@@ -216,9 +208,14 @@ class CalendarWindow(ClockWindow):
     def starts_around(self, now: float) -> tuple[float, ...]:
         return self.calendar.starts_around(now)
 
-    def next_ends(self, now: float) -> tuple[float, float]:
-        starts = self.calendar.starts_around(now)
-        return starts[2], starts[3]
+    def count(self, values: list[float], at: int, cost: float, now: float) -> float:
+        stamp = values[at + 1]
+        _, _, end, next_end, _ = self.starts_around(now)
+        if values[at] and now < stamp:
+            cost += values[at]
+            end = stamp if stamp <= now + self.expire else min(stamp, next_end)
+        values[at], values[at + 1] = cost, end
+        return end
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -315,9 +312,11 @@ class TokenBucket(Bucket):
     def count(self, values: list[float], at: int, cost: float, now: float) -> float:
         idle = max(now - values[at + 1], 0.0)
         left = max(values[at] - idle * self.rate, 0.0) if idle < self.expire else 0.0
-        # Without a bound, one huge download would slow its user down for months.
-        level = min(left, self.limit + max(self.rate * self.expire, _LEAST_DEBT_KEPT)) + cost
-        values[at], values[at + 1] = level, now
+        if left > self.limit:
+            # Without a bound, one huge download would slow its user down for months.
+            left = min(left, self.limit + max(self.rate * self.expire, _LEAST_DEBT_KEPT))
+        values[at] = level = left + cost
+        values[at + 1] = now
         return now + min(level / self.rate, self.expire)
 
     def take_back(self, values: list[float], at: int, cost: float, left: list[float]) -> None:

@@ -7,7 +7,7 @@ from typing import Final, Generic, NamedTuple, TypeVar, cast
 
 from throttled.counting.buckets import IDLE_LIFE, TOLERANCE, Bucket, Dynamic, Window
 from throttled.counting.distinct import Seen, pack_seen, unpack_seen
-from throttled.counting.record import Layout, head
+from throttled.counting.record import SIGNATURE_AT, Layout, head
 
 MAX_BUCKETS = 64
 MAX_ROLLING = 10  # with these, a record's 255 slots suffice
@@ -144,7 +144,13 @@ class Charge(Generic[AnyMeter]):
         meter = self.meter
         layout, steps, cost = meter.layout, meter.steps, self.cost
         self.at = now
-        self.values = values = layout.values(record)
+        if record is None:
+            values = [*layout.blank]
+        elif record.startswith(layout.signature, SIGNATURE_AT):
+            values = [*layout.unpack(record)]
+        else:
+            values = layout.carried_over(record)
+        self.values = values
         self.buckets = meter.buckets
         expires, seen = 0.0, b""
         if meter.dynamic:
@@ -166,7 +172,8 @@ class Charge(Generic[AnyMeter]):
         self.usage = usage
         if usage > _MAX_USAGE:
             usage = _MAX_USAGE
-        return layout.pack(expires, usage, layout.signature, *values) + seen
+        record = layout.pack(expires, usage, layout.signature, *values)
+        return record + seen if seen else record
 
     def uncharged(self, record: bytes | None) -> bytes:
         """The record to keep when the event is refused: brought up to date, without the cost."""

@@ -20,19 +20,19 @@ import zlib
 from collections.abc import Callable, Sequence
 
 _HEAD = struct.Struct("<df")
-_SIGNATURE_AT = _HEAD.size
+SIGNATURE_AT = _HEAD.size
 head: Callable[[bytes], tuple[float, ...]] = _HEAD.unpack_from  # (expires, usage)
 GONE = _HEAD.pack(0, 0) + b"\0"
 
 
 def after_slots(record: bytes) -> int:
-    return len(GONE) + 20 * record[_SIGNATURE_AT]
+    return len(GONE) + 20 * record[SIGNATURE_AT]
 
 
 class Layout:
     """Packs and unpacks the records of one list of slots."""
 
-    __slots__ = ("_blank", "_unpack", "pack", "signature", "slots")
+    __slots__ = ("blank", "pack", "signature", "slots", "unpack")
 
     def __init__(self, names: Sequence[str]) -> None:
         count = len(names)
@@ -40,16 +40,12 @@ class Layout:
         self.signature = struct.pack(f"<B{count}I", count, *self.slots)
         self.pack = struct.Struct(f"<df{len(self.signature)}s{2 * count}d").pack
         skipped = _HEAD.size + len(self.signature)
-        self._unpack = struct.Struct(f"<{skipped}x{2 * count}d").unpack_from
-        self._blank = (0.0,) * (2 * count)
+        self.unpack = struct.Struct(f"<{skipped}x{2 * count}d").unpack_from
+        self.blank = (0.0,) * (2 * count)
 
-    def values(self, record: bytes | None) -> list[float]:
-        """Two numbers for each slot, and zeros where the record has no such slot."""
-        if record is None:
-            return [*self._blank]
-        if record.startswith(self.signature, _SIGNATURE_AT):
-            return [*self._unpack(record)]
-        count = record[_SIGNATURE_AT]
+    def carried_over(self, record: bytes) -> list[float]:
+        """The values from a record of another layout, and zeros where it has no such slot."""
+        count = record[SIGNATURE_AT]
         stored = struct.unpack_from(f"<{count}I{2 * count}d", record, len(GONE))
         pairs = {stored[n]: stored[count + 2 * n : count + 2 * n + 2] for n in range(count)}
         return [value for slot in self.slots for value in pairs.get(slot, (0.0, 0.0))]

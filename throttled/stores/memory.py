@@ -60,21 +60,24 @@ class MemoryStore(Store):
 
     def settle(self, bill: Bill, refused: bool, now: float) -> None:
         """Charge one bill, or this host's part of one that may already be refused elsewhere."""
-        tables = self._tables
         writes = []
         for charge in bill:
-            key = charge.key
-            shard = tables[charge.meter.name][hash(key) % SHARDS]
+            name, key = charge.meter.name, charge.key
+            shard = self._tables[name][hash(key) % SHARDS]
             old = shard.get(key)
-            writes.append((charge, shard, old, charge.weigh(old, now)))
+            writes.append((charge, name, shard, key, old, charge.weigh(old, now)))
             if charge.usage > 1 and charge.refuses():
                 refused = True
-        for charge, shard, old, new in writes:
+        for charge, name, shard, key, old, new in writes:
             if refused and not charge.meter.count_refused:
-                if old is None:
-                    continue
-                new = charge.uncharged(old)
-            self._write(charge.meter.name, shard, charge.key, new)
+                if old is not None:
+                    self._write(name, shard, key, charge.uncharged(old))
+            elif self._keys < self.max_keys:  # `_write`, where it has no room to make
+                self._keys += key not in shard
+                shard[key] = new
+                self._changed(name, key, new)
+            else:
+                self._write(name, shard, key, new)
 
     async def give_back(self, charges: Bill) -> None:
         """Undo charges that were settled earlier, except for what has drained or ended since."""
