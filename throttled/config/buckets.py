@@ -2,8 +2,10 @@
 
 import dataclasses
 import re
+from datetime import UTC
 from typing import Any
 
+from throttled.config.calendars import USUAL_LENGTH, ZoneCalendar, is_months, period_of, time_zone
 from throttled.config.table import Table
 from throttled.config.values import (
     amount,
@@ -18,12 +20,16 @@ from throttled.config.values import (
 from throttled.counting.buckets import (
     IDLE_LIFE,
     Bucket,
+    CalendarWindow,
     ClockWindow,
     Dynamic,
     FirstUseWindow,
+    RollingWindow,
     TokenBucket,
+    Window,
 )
-from throttled.counting.charge import MAX_BUCKETS
+from throttled.counting.charge import MAX_BUCKETS, MAX_ROLLING
+from throttled.counting.distinct import MAX_COUNT
 from throttled.rules.limits import MAX_DELAY, REFUSALS, Action, Limit
 from throttled.rules.messages import Template
 from throttled.units import parse_duration, parse_rate
@@ -38,6 +44,7 @@ LIMIT_KEYS = ("buckets", *_PAIR_KEYS, "delay_step", "max_delay", *_INHERITED_KEY
 SIZE_KEYS = ("buckets", *_PAIR_KEYS)
 _WINDOW_KEYS = ("max_count", "expire", "align")
 _TOKEN_KEYS = ("rate", "burst", "expire")
+_WINDOWS = {kind.kind: kind for kind in (ClockWindow, FirstUseWindow, RollingWindow)}
 _SYMBOL = re.compile(r"[\w.-]{1,64}", re.ASCII)
 _action = one_of(*(action.value for action in Action if action is not Action.ALLOW))
 
@@ -48,7 +55,8 @@ def has_sizes(table: Table) -> bool:
 
 def read_limits(table: Table, name: str) -> list[Limit]:
     """`table` is a throttle's, or an override's with the throttle's as its parent."""
-    sizes = table if has_sizes(table) else table.parent or table
+    throttle = table.parent if table.parent and table.parent.place else table
+    sizes = table if has_sizes(table) else throttle
     has_pair = any(key in sizes for key in _PAIR_KEYS)
     if "buckets" in sizes and has_pair:
         sizes.problem("buckets", "cannot stand beside the short and long settings; choose one form")
@@ -63,6 +71,8 @@ def read_limits(table: Table, name: str) -> list[Limit]:
     else:
         sizes.problem(None, "needs `buckets`, or short_bucket_max_count and long_bucket_max_count")
         limits = []
+    if sum(isinstance(limit.bucket, RollingWindow) for limit in limits if limit) > MAX_ROLLING:
+        sizes.problem("buckets", f"may hold at most {MAX_ROLLING} rolling windows")
     return [limit for limit in limits if limit]
 
 
@@ -96,11 +106,36 @@ def _listed_limit(table: Table, name: str, index: int) -> Limit | None:
 
 def _window(table: Table) -> Bucket | None:
     count = table.required("max_count", whole_number(1))
-    expire = table.required("expire", duration)
-    first_use = table.get("align", one_of("clock", "first-use"), "clock") == "first-use"
-    if not (count and expire):
-        return None
-    return (FirstUseWindow if first_use else ClockWindow)(limit=count, expire=expire)
+    align = table.get("align", one_of(*_WINDOWS, CalendarWindow.kind), ClockWindow.kind)
+    if align == CalendarWindow.kind:
+        period = table.required("expire", period_of)
+        if not (count and period):
+            return None
+        calendar = ZoneCalendar(period, table.get("timezone", time_zone, UTC))
+        return CalendarWindow(limit=count, expire=USUAL_LENGTH[period], calendar=calendar)
+    expire = table.required("expire", _even_length)
+    return _WINDOWS[align](limit=count, expire=expire) if count and expire else None
+
+
+def _even_length(value: Any) -> float:
+    if is_months(value):
+        raise ValueError('months differ in length; add align = "calendar", or write "30d"')
+    return duration(value)
+
+
+def _of_distinct_values(table: Table, bucket: Bucket, action: Action) -> Bucket:
+    """The bucket as its throttle's `distinct` makes it."""
+    if (holder := table.holder("distinct")) is None:
+        return bucket
+    if not isinstance(bucket, Window):
+        example = '{ max_count = 20, expire = "1h", align = "rolling" }'
+        table.problem(None, f"a rate cannot count `distinct` values; write a window: {example}")
+        return bucket
+    if bucket.limit > MAX_COUNT:
+        table.problem(None, f"with `distinct`, a limit is at most {MAX_COUNT}")
+    selector = "".join(str(holder.values["distinct"]).split())
+    withholds = action not in (Action.TAG, Action.DELAY)
+    return dataclasses.replace(bucket, distinct=selector, withholds=withholds)
 
 
 def _token_bucket(table: Table) -> Bucket | None:
@@ -139,7 +174,7 @@ def _limit(table: Table, name: str, label: str | int, bucket: Bucket | None) -> 
     if bucket is None:
         return None
     bucket = dataclasses.replace(bucket, refuses=action in REFUSALS, dynamic=dynamic)
-    return Limit(label, bucket, action, *terms)
+    return Limit(label, _of_distinct_values(table, bucket, action), action, *terms)
 
 
 def _symbol(value: Any) -> str:

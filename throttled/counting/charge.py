@@ -98,6 +98,7 @@ class Charge(Generic[AnyMeter]):
     """
 
     __slots__ = (
+        "_added",
         "_free",
         "at",
         "buckets",
@@ -217,6 +218,10 @@ class Charge(Generic[AnyMeter]):
             reading.over and reading.bucket.refuses for reading in self.readings()
         )
 
+    def added(self, reading: Reading) -> float:
+        """How much of the reading's level is this event's."""
+        return self._added[reading.position] if self.digests else self.cost
+
     def fits_at(self, reading: Reading) -> float:
         """When the same event would fit in the reading's bucket."""
         level = reading.level
@@ -253,6 +258,7 @@ class Charge(Generic[AnyMeter]):
             window.advance(self.at)
         if digests:
             known = [window.count(digests) for window in seen]
+            self._added = [len(digests) - len(uses) for uses in known]
             self._free = [n for n, uses in enumerate(known) if all(map(uses.get, digests))]
             kept_out = any(each.keeps_out() for n, each in enumerate(seen) if n not in self._free)
             for window, uses in zip(seen, known, strict=True):
