@@ -111,7 +111,7 @@ def _window(table: Table) -> Bucket | None:
         period = table.required("expire", period_of)
         if not (count and period):
             return None
-        calendar = ZoneCalendar(period, table.get("timezone", time_zone, UTC))
+        calendar = ZoneCalendar(period, table.optional("timezone", time_zone) or UTC)
         return CalendarWindow(limit=count, expire=USUAL_LENGTH[period], calendar=calendar)
     expire = table.required("expire", _even_length)
     return _WINDOWS[align](limit=count, expire=expire) if count and expire else None

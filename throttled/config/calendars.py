@@ -1,6 +1,7 @@
 """Days, weeks and months as a time zone has them, for `align = "calendar"`."""
 
 import contextlib
+import difflib
 import functools
 import re
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
@@ -8,7 +9,6 @@ from typing import Any
 
 from throttled.config.table import Table
 from throttled.config.values import duration, text
-from throttled.text import did_you_mean
 
 DAY, WEEK, MONTH = "1d", "1w", "1 month"
 USUAL_LENGTH = {DAY: 86400.0, WEEK: 7 * 86400.0, MONTH: 30 * 86400.0}
@@ -82,8 +82,9 @@ def _zone_named(name: str) -> tzinfo:
         return zoneinfo.ZoneInfo(zones[typed])
     if not zones:
         raise ValueError("this host knows no time zones; install the package tzdata")
-    cities = [zone for lower, zone in zones.items() if lower.endswith(f"/{typed}")]
-    hint = did_you_mean(cities[0] if cities else name, list(zones.values()), cutoff=0.8)
+    near = [zone for zone in zones if zone.endswith(f"/{typed}")]
+    near += difflib.get_close_matches(typed[:100], zones, n=1, cutoff=0.8)
+    hint = f'; did you mean "{zones[near[0]]}"?' if near else ""
     raise ValueError(f'"{name[:60]}" is not a time zone such as "Europe/Berlin"{hint}')
 
 
