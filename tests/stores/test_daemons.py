@@ -135,3 +135,12 @@ def test_blocks_and_their_lifting_reach_the_other_daemon(start_daemon, redis, pr
     other.ctl("lift", "ann")
     wait_until(lambda: not one.json("list", "--interventions"), "the block to end")
     assert one.send(event="e", user="ann")["action"] == "allow"
+
+
+def test_doctor_and_the_log_name_a_policy_that_drops_counts(start_daemon, folder):
+    with Redis(folder, "maxmemory 100mb\nmaxmemory-policy volatile-ttl\n") as redis:
+        daemon = start_daemon(config(5, f'[store]\nurl = "{redis.url}"\ntimeout = "10s"'))
+        wait_until(lambda: "maxmemory-policy volatile-ttl" in daemon.log, "the warning")
+        report = daemon.ctl("doctor", check=False).stdout
+    assert "volatile-ttl" in report
+    assert "noeviction" in report

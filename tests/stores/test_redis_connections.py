@@ -7,6 +7,7 @@ import pytest
 from tests.servers.process import free_port, require
 from tests.servers.redis import Redis, redis_with_sentinels
 from tests.stores.rig import (
+    catching_up_of,
     count,
     eventually,
     limit_of,
@@ -51,12 +52,18 @@ async def test_a_password(folder, in_url):
         await assert_counts_in(server, store)
 
 
-async def test_the_documented_acl_user_is_enough(folder):
+async def test_the_acl_user_of_the_first_release_is_enough(folder):
     commands = "+eval +evalsha +script|load +select +time +get +set +del +scan"
     commands += " +hget +hmget +hset +hdel +hscan +asking +cluster|slots"
     with Redis(folder, f"user mail on >s3cret ~throttled:* {commands}\n", "other") as server:
         url = server.url.replace("//", "//mail@") + "/1"
         await assert_counts_in(server, redis_store(url, folder, password="s3cret"), 1)
+        async with running(redis_store(url, folder), healthy=False) as store:
+            await send(store, METER, "ann")
+        async with running(redis_store(url, folder, password="s3cret")) as store:
+            await catching_up_of(store)
+            assert await count(store, METER, "ann") == 2
+            assert await store.reset(METER, "ann")
 
 
 @pytest.mark.parametrize(
@@ -75,6 +82,16 @@ async def test_a_redis_that_will_not_serve_is_named(folder, caplog, config, pass
         error = await complaint_of(redis_store(server.url, folder, password=password), caplog)
     assert error.startswith(f"Redis 127.0.0.1:{server.port}: ")
     assert complaint in error
+
+
+async def test_a_policy_that_may_drop_our_keys_is_logged_once(own_redis, folder, caplog):
+    async with running(redis_store(own_redis.url, folder)) as store:
+        assert store.status().eviction_policy is None
+        for policy in "volatile-ttl", "allkeys-lru", None:
+            own_redis.call("CONFIG", "SET", "maxmemory-policy", policy or "noeviction")
+            await eventually(lambda p=policy: store.status().eviction_policy == p, policy)
+        assert store.status().errors == 0
+    assert [record.args[1] for record in caplog.records] == ["volatile-ttl", "allkeys-lru"]
 
 
 async def test_a_replica_is_not_used(own_redis, folder, caplog):

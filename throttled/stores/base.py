@@ -37,6 +37,7 @@ class StoreStatus:
     keys_dropped: int  # records evicted or not kept because of max_keys
     shared: bool = False
     stand_in: bool = False  # Redis is down, so `peek` and `scan` give this host's own figures
+    eviction_policy: str | None = None  # Redis's, if that may drop our keys
 
 
 class Store(ABC):

@@ -23,6 +23,15 @@ def check(installation: Installation) -> Iterator[Finding]:
     else:
         past = f", after {counted(store['errors'], 'failure')}" if store["errors"] else ""
         yield Finding("ok", "store", f"{name} works{past}.")
+    if policy := store.get("eviction_policy"):  # a daemon of release 1.0 does not tell
+        yield Finding(
+            "warning",
+            "eviction",
+            f"Redis has maxmemory-policy {policy}. When it reaches maxmemory it forgets counts, "
+            "and users get a new allowance.",
+            "Set `maxmemory-policy noeviction` in redis.conf on every node, or use a Redis that "
+            "is not also a cache.",
+        )
     if store["keys_dropped"]:
         yield Finding(
             "warning",

@@ -1,23 +1,23 @@
 """Opening a connection, and saying why one failed.
 
-We use coredis's connections but not its clients, which retry commands and treat a Cluster as up or
-down as a whole.
+coredis connects, logs in and speaks the protocol. We hold one connection of its pool, and not its
+`Redis` client, which would reconnect unseen while a decision waits: the notes must be read again
+after a reconnection, and no decision may wait for a handshake.
 """
 
 import contextlib
 import logging
 import ssl
 from collections.abc import AsyncIterator
+from typing import Any
 
-import anyio
 import trio
-from anyio.abc import ByteStream
-from coredis import connection as wire
+from coredis import BaseConnection, ConnectionPool
+from coredis.connection import TCPLocation, UnixDomainSocketLocation
 from coredis.exceptions import (
     AuthenticationError,
     ProtocolError,
     ReadOnlyError,
-    RedisError,
     UnknownCommandError,
 )
 
@@ -38,25 +38,6 @@ def address_text(address: Address) -> str:
     return address if isinstance(address, str) else f"{address[0]}:{address[1]}"
 
 
-class _Connection(wire.BaseConnection):
-    """Made for a stream that is open already: coredis leaks its queues when it cannot connect."""
-
-    def __init__(
-        self, address: Address, stream: ByteStream, options: wire.BaseConnectionParams
-    ) -> None:
-        if isinstance(address, str):
-            super().__init__(wire.UnixDomainSocketLocation(address), **options)
-        else:
-            super().__init__(wire.TCPLocation(*address), **options)
-        self._opened = stream
-
-    async def _connect(self) -> ByteStream:
-        return self._opened
-
-    def describe(self) -> str:
-        return repr(self.location)
-
-
 class Connector:
     def __init__(self, url: RedisUrl, settings: StoreSettings) -> None:
         self.sharded = url.topology == "cluster"
@@ -68,32 +49,21 @@ class Connector:
     @contextlib.asynccontextmanager
     async def connected(
         self, address: Address, sentinel: bool = False
-    ) -> AsyncIterator[wire.BaseConnection]:
-        """The block is cancelled, and ConnectionError raised, when the server hangs up."""
-        options = wire.BaseConnectionParams(
-            username=None if sentinel else self._url.username,
-            password=self._settings.sentinel_password if sentinel else self._password,
-            db=0 if sentinel else self._url.database,
+    ) -> AsyncIterator[BaseConnection]:
+        url, settings = self._url, self._settings
+        location: Any = (
+            UnixDomainSocketLocation(address) if isinstance(address, str) else TCPLocation(*address)
         )
-
-        async def serve(connection: _Connection, task_status: trio.TaskStatus[None]) -> None:
-            await connection.run(task_status=task_status)
-            await trio.lowlevel.checkpoint()
-            raise ConnectionError(_CLOSED)
-
-        async with trio.open_nursery() as nursery:
-            with trio.move_on_after(self.slow_timeout) as attempt:
-                connection = _Connection(address, await self._open_stream(address), options)
-                try:
-                    await nursery.start(serve, connection)
-                except RedisError:
-                    # coredis reports a cancelled handshake as a failed one.
-                    await trio.lowlevel.checkpoint()
-                    raise
-            if attempt.cancelled_caught:
-                raise TimeoutError
+        pool: ConnectionPool[Any] = ConnectionPool(
+            location=location,
+            timeout=self.slow_timeout,
+            username=None if sentinel else url.username,
+            password=settings.sentinel_password if sentinel else self._password,
+            db=0 if sentinel else url.database,
+            ssl_context=await trio.to_thread.run_sync(self._tls_context) if url.tls else None,
+        )
+        async with pool, pool.acquire() as connection:
             yield connection
-            nursery.cancel_scope.cancel()
 
     def explain(self, error: BaseException) -> str:
         """The root cause, without any password."""
@@ -114,14 +84,6 @@ class Connector:
         for secret in filter(None, (self._password, self._settings.sentinel_password)):
             text = text.replace(secret, "***")
         return printable(text.partition(" script: ")[0][:300])
-
-    async def _open_stream(self, address: Address) -> ByteStream:
-        if isinstance(address, str):
-            return await anyio.connect_unix(address)
-        if not self._url.tls:
-            return await anyio.connect_tcp(*address)
-        context = await trio.to_thread.run_sync(self._tls_context)
-        return await anyio.connect_tcp(*address, ssl_context=context, tls_standard_compatible=False)
 
     def _tls_context(self) -> ssl.SSLContext:
         """Made for each connection, so that renewed certificates need no restart."""

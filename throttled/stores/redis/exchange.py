@@ -2,6 +2,9 @@
 
 A call is sent again only when Redis has answered that it did nothing, so none is charged twice.
 A call that charges leaves a receipt, which tells later whether one without an answer was counted.
+
+We follow a Cluster's redirects ourselves. coredis's Cluster pipeline sends a command again when its
+answer is lost, and waits for one node before it writes to the next.
 """
 
 import secrets
@@ -97,6 +100,7 @@ class _Trip:
         self.node = node
         self.connection = connection
         self.calls = calls
+        self.replies: list[Any] = []
 
     def send(self, patience: float) -> bool:
         self.sent_at = trio.current_time()
@@ -110,15 +114,24 @@ class _Trip:
             keys, argument = settle_arguments(call.parts, call.now, redis_time)
             arguments = (script, b"%d" % len(keys), *keys, too_late, argument, *call.receipt)
             commands.append(CommandRequest(name, *arguments, execution_parameters={}))
+        # coredis hangs up when the wait for a batch is cancelled, so we wait for the last alone.
+        *others, last = commands
         try:
-            self.replies = self.connection.create_request_batch(commands)
+            self._others = self.connection.create_request_batch(others) if others else None
+            self._last = self.connection.create_request(
+                last.name, *last.serialized_arguments, raise_exceptions=False
+            )
         except RedisError as error:
             self.node.fail(self.connection, error)
             return False
-        self.replies.disconnect_on_cancellation = False
         for call in self.calls:
             call.unanswered = True
         return True
+
+    async def receive(self) -> None:
+        """May be cancelled, and called again."""
+        last = await self._last
+        self.replies = [*(await self._others if self._others else ()), last]
 
 
 class Exchange:
@@ -173,8 +186,8 @@ class Exchange:
         undone: _CallsByNode = defaultdict(list)
         for trip in trips:
             await self._wait_for(trip)
-            if trip.replies.complete:
-                replies = iter(await trip.replies)
+            if trip.replies:
+                replies = iter(trip.replies)
                 for call in trip.calls:
                     if call.asking:
                         next(replies)
@@ -188,11 +201,13 @@ class Exchange:
 
     async def _wait_for(self, trip: _Trip) -> None:
         # In short spells, so that a stall of this process is not held against Redis.
-        while self._patience > 0 and not trip.replies.complete:
+        while not trip.replies:
             spell, start = min(self._patience, self._timeout / 4), trio.current_time()
             with trio.move_on_after(spell):
-                await trip.replies
+                await trip.receive()
                 spell = min(spell, trio.current_time() - start)
+            if not self._patience:
+                return  # a last look, at what has come meanwhile
             self._patience -= spell
 
     def _take_reply(self, trip: _Trip, call: _Call, reply: Any) -> Node | None:

@@ -1,12 +1,13 @@
 """One Redis primary: a connection that is kept open, and whether it can be counted on now."""
 
 import logging
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import trio
 from coredis.connection import BaseConnection
-from coredis.exceptions import AskError, TryAgainError
+from coredis.exceptions import AskError, AuthorizationError, TryAgainError, UnknownCommandError
 
 from throttled.stores.base import StoreError
 from throttled.stores.redis.connecting import Address, Connector, address_text
@@ -32,6 +33,8 @@ class Node:
         self.connection: BaseConnection | None = None  # None while it is down
         self.error: str | None = None
         self.clock_offset = 0.0  # its time less trio's; too high by at most one round trip
+        self.eviction_policy: str | None = None  # if it may drop our keys
+        self._tells_policy = True
         self.life = trio.CancelScope()
         self._connector = connector
         self._probe_key = probe_key
@@ -54,6 +57,7 @@ class Node:
                             while True:
                                 await trio.sleep(_PROBE_PAUSE)
                                 await self._probe(connection)
+                                await self._check_eviction(connection)
                 except Exception as error:
                     if not self._session.cancel_called:
                         self._went_down(error)
@@ -92,6 +96,8 @@ class Node:
                 )
             await connection.create_request(b"SCRIPT LOAD", SETTLE.source)
         await self._probe(connection)
+        self._tells_policy = True
+        await self._check_eviction(connection)
 
     async def _probe(self, connection: BaseConnection) -> None:
         sent_at = trio.current_time()
@@ -102,6 +108,26 @@ class Node:
         except AskError:
             return  # the slot is moving, which only a working node says
         self.clock_offset = int(time[0]) + int(time[1]) / 1e6 - sent_at
+
+    async def _check_eviction(self, connection: BaseConnection) -> None:
+        if not self._tells_policy:
+            return
+        try:
+            with trio.fail_after(self._connector.slow_timeout):
+                memory: Any = await connection.create_request(b"INFO", b"memory", decode=True)
+        except (AuthorizationError, UnknownCommandError):
+            self._tells_policy = False  # asking again would fill Redis's ACL log
+            return
+        # Every counter has a TTL, so the volatile policies drop them too.
+        found = re.search(r"^maxmemory_policy:(?!noeviction)([\w-]+)", memory, re.MULTILINE)
+        policy = found[1] if found else None
+        if policy and policy != self.eviction_policy:
+            log.warning(
+                "store: Redis %s has maxmemory-policy %s, so it forgets counts when it is full; "
+                "set noeviction",
+                *(address_text(self.address), policy),
+            )
+        self.eviction_policy = policy
 
     def _went_down(self, error: Exception) -> None:
         problem = self._describe(error)

@@ -123,6 +123,7 @@ class RedisStore(Store):
 
     def status(self) -> StoreStatus:
         local = self._local.status()
+        policies = (node.eviction_policy for node in self._topology.nodes.values())
         return replace(
             local,
             kind="redis",
@@ -131,6 +132,7 @@ class RedisStore(Store):
             errors=self._topology.errors + local.errors,
             shared=True,
             stand_in=self._topology.error is not None,
+            eviction_policy=next(filter(None, policies), None),
         )
 
     def _ready(self) -> bool:

@@ -1,4 +1,9 @@
-"""Which primary holds a key: the one in the URL, the Sentinels' choice, or a Cluster's node."""
+"""Which primary holds a key: the one in the URL, the Sentinels' choice, or a Cluster's node.
+
+coredis does not make its map of a Cluster public, and we need it to count only a dead node's keys
+on this host. Its Sentinel client asks only when it connects, and then sends ROLE, which the ACL
+user of the manual may not.
+"""
 
 import functools
 import logging
