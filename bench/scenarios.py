@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from bench import dovecot
+from bench import dovecot, on_redis
 from bench.load import Load
 from bench.servers import RULES, Throttled, policyd_rate_limit, postfwd, redis_script, rule
 from tests.servers.daemon import BIN
@@ -78,6 +78,13 @@ def peers(plan: Plan) -> Iterator[Line]:
         "worker rate / policy rate", rate["throttled, worker protocol"] / rate["throttled"], 1
     )
     yield Line("policy rate / Redis script", f"{rate['throttled'] / rate['Redis script']:.2f}")
+
+
+def redis(plan: Plan) -> Iterator[Line]:
+    for kind, ours, released, errors in on_redis.measure(*plan):
+        yield Line(f"on {kind}", f"{ours:,.0f}/s, released {released:,.0f}/s")
+        yield _ratio(f"on {kind} / the released commit", ours / released, 0.9)
+        yield Line(f"fallbacks from {kind}", str(errors), "none", not errors)
 
 
 def throttles(plan: Plan) -> Iterator[Line]:
@@ -197,5 +204,5 @@ def plugin(plan: Plan) -> Iterator[Line]:
 
 
 SCENARIOS = {
-    one.__name__: one for one in (peers, throttles, maps, million, expiry, workers, plugin)
+    one.__name__: one for one in (peers, redis, throttles, maps, million, expiry, workers, plugin)
 }
