@@ -1,5 +1,6 @@
 import contextlib
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -48,6 +49,15 @@ def test_systemd_finds_no_fault_in_the_drop_in_for_dovecot(units, folder):
     result = analyze("verify", folder / "mailbox.service", SYSTEMD_LOG_LEVEL="debug")
     assert result.returncode == 0
     assert f"/throttle/guard {BIN}/throttlectl dovecot-plugin\n" in result.stdout
+
+
+def test_every_socket_unit_follows_the_service_through_failed_starts(units, folder):
+    service = (folder / "throttled.service").read_text()
+    for unit in folder.glob("*.socket"):
+        lines = set(unit.read_text().splitlines())
+        assert {"FlushPending=yes", "StartLimitIntervalSec=0"} <= lines, unit.name
+        assert "WantedBy=sockets.target throttled.service" in lines
+        assert unit.name in " ".join(re.findall(r"(?m)^After=(.*)", service)).split()
 
 
 def test_the_service_is_hardened(units, folder):
