@@ -125,3 +125,10 @@ def test_the_default_refusal_names_the_limit(start_pair):
     pair.agree(ANN)
     assert pair.rspamd.scan(ANN)["messages"]["smtp_message"] == 'Ratelimit "user" exceeded'
     assert "Rate limit of 1 per 1d exceeded (user)" in ask_as_postfix(pair.daemon, ANN)
+
+
+def test_a_regexp_on_a_list_searches_each_member(start_pair):
+    pair = start_pair("""rates { x { selector = "rcpts:addr.regexp('^x')"; bucket = "1 / 1d" } }""")
+    theirs, ours = pair.play(*[Message(to=("x@example.net",))] * 3)
+    assert (theirs, ours) == (["pass"] * 3, ["pass", "defer", "defer"])
+    assert "fails on a list" in pair.notes

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from throttled.rules.addresses import masked_ip, plain_address, plain_recipient, split_address
 from throttled.rules.event import Event, recipients_of, texts_of
+from throttled.rules.selector_digest import digester
+from throttled.rules.selector_regexp import Regexp
 from throttled.rules.selector_syntax import Step
 from throttled.text import did_you_mean
 
@@ -102,6 +104,8 @@ _TRANSFORMS: dict[str, Callable[..., Transform]] = {
     "append": lambda *texts: each(lambda text: text + "".join(texts)),
     "prepend": lambda *texts: each(lambda text: "".join(texts) + text),
     "substring": _substring,
+    "regexp": lambda pattern: Regexp(pattern).matches,
+    "digest": lambda encoding="hex", algorithm="blake2": each(digester(encoding, algorithm)),
     "in": _member_test(True),
     "not_in": _member_test(False),
     "equal": lambda text: _member_test(True)(text),

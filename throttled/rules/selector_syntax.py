@@ -30,6 +30,8 @@ def parse_selector(text: str) -> list[list[Step]]:
         if not name:
             raise ValueError(f"expected a name at column {position + 1}")
         arguments, position = _arguments(text, name.end())
+        if name[1] != "regexp":  # a pattern has its own use for backslashes
+            arguments = [re.sub(r"""\\(["'\\])""", r"\1", argument) for argument in arguments]
         if joint == ";":
             parts.append([])
         parts[-1].append(Step(name[1], arguments, joint == ":"))
@@ -50,8 +52,7 @@ def _arguments(text: str, position: int) -> tuple[list[str], int]:
         return [], empty.end()
     arguments = []
     while match := _ARGUMENT.match(text, position):
-        argument = next(group for group in match.groups() if group is not None)
-        arguments.append(re.sub(r"""\\(["'\\])""", r"\1", argument))
+        arguments.append(next(group for group in match.groups() if group is not None))
         position = match.end()
         if match[4] == ")":
             return arguments, position
