@@ -18,7 +18,11 @@ class UnreadableFileError(Exception):
 
 
 def read_text(
-    path: Path, max_bytes: int, descriptor: int | None = None, fallback: str | None = None
+    path: Path,
+    max_bytes: int,
+    descriptor: int | None = None,
+    errors: str = "strict",
+    fallback: str | None = None,
 ) -> str:
     """Read UTF-8 or UTF-16, with or without a byte-order mark. Every line then ends in LF.
 
@@ -38,7 +42,7 @@ def read_text(
     if fallback and encoding == "utf-8-sig" and _lacks_utf8(data):
         encoding = fallback
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, errors)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         name = encoding.removesuffix("-sig").upper()

@@ -62,7 +62,7 @@ def test_files_as_people_save_them(tmp_path, program, encoding, newline):
     [
         (None, "No such file"),
         (b"", "nothing to import"),
-        (b"# Z\xfcrich", "line 1 is not UTF-8"),
+        (b"# Z\xfcrich", "nothing to import"),
         (b"#" * (MAX_BYTES + 1), "larger than the limit of 1,048,576 bytes"),
         (b"\x1b[2J", "x.conf:1: expected"),
     ],
@@ -106,3 +106,45 @@ def test_standard_input_that_cannot_be_opened_again():
         ours.shutdown(socket.SHUT_WR)
         result = throttlectl("import", "rspamd", "-", stdin=theirs)
     assert result.stderr.endswith("Throttles imported: 4. Commented out: 1.\n")
+
+
+@pytest.mark.parametrize("program", PROGRAMS)
+def test_a_latin_1_comment_changes_nothing(tmp_path, program):
+    sample = SAMPLES / PROGRAMS[program]
+    saved = tmp_path / sample.name
+    saved.write_bytes(sample.read_bytes().replace(b"\n", b" # Z\xfcrich\n", 1))
+    result = run(program, saved)
+    assert (result.exit_code, result.stdout) == (0, run(program, sample).stdout)
+
+
+def dovecot_rule(value):
+    counts = b"short_bucket_max_count = 1\nlong_bucket_max_count = 2\n"
+    return b"throttle t {\n%sfilter = %s\n}\n" % (counts, value)
+
+
+@pytest.mark.parametrize(
+    ("program", "content", "reason"),
+    [
+        ("dovecot", dovecot_rule(b"event=e AND user=j\xf6rg"), "not UTF-8"),
+        ("dovecot", dovecot_rule(b"event=e AND user=%{env:ADMIN}"), "has a variable"),
+        ("dovecot", dovecot_rule(b'"event=e AND user=%{env:ADMIN}"'), "has a variable"),
+        ("dovecot", dovecot_rule(b"event=e AND user=$ENV:ADMIN"), "has a variable"),
+        ("rspamd", b'rates { to { bucket { rate = "1/1s"; message = "%{env:M}" } } }', "variable"),
+        ("rspamd", b'rates { x { selector = "subject"; bucket = "1 / 1s" } }', "content"),
+    ],
+)
+def test_when_every_rule_is_left_out_the_import_fails(tmp_path, program, content, reason):
+    (tmp_path / "x.conf").write_bytes(content)
+    result = run(program, tmp_path / "x.conf")
+    assert (result.exit_code, tomllib.loads(result.stdout)) == (1, {})
+    assert reason in result.stderr
+    assert "nothing was imported" in result.stderr
+
+
+def test_an_exemption_that_cannot_be_copied_costs_no_rule(tmp_path):
+    users = b'whitelisted_user = ["ann", "j\xf6rg", "%{env:ADMIN}"]\n'
+    (tmp_path / "x.conf").write_bytes(users + b'rates { user = "500 / 1h" }')
+    result = run("rspamd", tmp_path / "x.conf")
+    assert tomllib.loads(result.stdout)["throttle"]["user"]["exempt"] == {"users": ["ann"]}
+    assert result.stderr.count("is NOT exempt") == 2
+    assert "more than 500 recipients is always deferred" in result.stderr

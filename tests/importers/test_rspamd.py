@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 
@@ -11,8 +12,11 @@ BUCKET = 'burst = 200; rate = "2 / 5m";'
 
 
 def run(text):
+    """Without the note on large messages, which nearly every rule gets."""
     imported = import_rspamd(text, "f")
-    return throttles_of(imported), "\n".join(imported.notes), imported.toml
+    notes = [note for note in imported.notes if "always deferred" not in note]
+    toml = re.sub(r"# NOTE .* a message to more than .*\n#   .*\n", "", imported.toml)
+    return throttles_of(imported), "\n".join(notes), toml
 
 
 def test_a_whole_file():
@@ -174,7 +178,10 @@ def test_one_bad_exemption_costs_neither_the_others_nor_the_rule():
                 "from('mime'):domain": "from('mime')",
                 "rcpts(mime)": "rcpts('mime')",
                 "my_lua_extractor": '"my_lua_extractor"',
-                "user.regexp('a;b')": 'unknown transform "regexp"',
+                "user.regexp('a;(?=b)')": "no look-around",
+                "user.apply_map('a;b')": 'unknown transform "apply_map"',
+                "user.in('${ADMIN}')": "it has a variable",
+                "user.in('{= env.ADMIN =}')": "it has a variable",
                 "user.(": "selector",
             }.items()
         ),

@@ -19,7 +19,7 @@ def import_config(program: str, file: str) -> None:
     """Translate Dovecot Pro's throttle blocks, or Rspamd's ratelimit.conf, into TOML.
 
     The TOML goes to stdout. Whatever cannot be carried over is named on stderr and in a comment.
-    A FILE of - is standard input.
+    It exits with 1 if no throttle was imported. A FILE of - is standard input.
 
     \b
     throttlectl import dovecot /etc/dovecot/dovecot.conf > dovecot.toml
@@ -43,6 +43,8 @@ def import_config(program: str, file: str) -> None:
     click.echo(
         f"Throttles imported: {imported.active}. Commented out: {imported.commented_out}.", err=True
     )
+    if not imported.active:
+        raise click.ClickException("nothing was imported; the notes above say why")
 
 
 class _Files:
@@ -52,7 +54,8 @@ class _Files:
         self._size = 0
 
     def read(self, path: Path, descriptor: int | None = None) -> str:
-        text = read_text(path, MAX_BYTES, descriptor)
+        # Old configs have Latin-1 in comments. A rule that has any is named, and left out.
+        text = read_text(path, MAX_BYTES, descriptor, errors="replace")
         self._size += len(text)
         if self._size > MAX_BYTES:
             raise SourceError(f"{path}: the files together are over {MAX_BYTES:,} bytes, the limit")

@@ -14,7 +14,7 @@ import tomli_w
 
 from throttled.config.files import MAX_FILE_BYTES
 from throttled.config.loader import ConfigError, parse_config
-from throttled.importers.source import MAX_RULES, SourceError
+from throttled.importers.source import MAX_RULES, SourceError, why_not_literal
 from throttled.text import printable
 
 Table: TypeAlias = dict[str, Any]
@@ -62,7 +62,7 @@ class Draft:
         if own_name != name:
             self.note(place, f'"{name}" is named {own_name} here')
         text = _toml(own_name, table)
-        if obstacle := obstacle or _problems(text):
+        if obstacle := obstacle or why_not_literal(table) or _problems(text):
             self.leave_out(place, name, obstacle, text)
         else:
             self._active += 1

@@ -113,7 +113,7 @@ class _Module:
         by_recipient = [bucket for bucket in buckets if not bucket.per_message]
         by_message = [bucket for bucket in buckets if bucket.per_message]
         if by_recipient:
-            self._warn_of_small_burst(rule, by_recipient)
+            self._warn_of_large_messages(rule, by_recipient)
             self._draft.add(place, rule.key, self._throttle(key, by_recipient))
         if by_message:
             name = f"{rule.key}_messages" if by_recipient else rule.key
@@ -176,14 +176,13 @@ class _Module:
             self._settings.note(rule, f"{rule.key}: {flaw} {_NEWLY_ENFORCED}")
         return key, buckets
 
-    def _warn_of_small_burst(self, rule: Entry, buckets: list[ImportedBucket]) -> None:
+    def _warn_of_large_messages(self, rule: Entry, buckets: list[ImportedBucket]) -> None:
         bursts = [bucket.burst for bucket in buckets if bucket.table["action"] == "defer"]
-        # Every SMTP server must take 100 recipients, so senders split larger messages there.
-        if bursts and 0 < min(bursts) < 100:
+        if bursts and min(bursts) > 0:
             self._settings.note(
                 rule,
                 f"{rule.key}: a message to more than {tidy(min(bursts))} recipients is always "
-                "deferred; Rspamd lets one into an unused bucket",
+                "deferred, until it bounces; Rspamd lets one into an unused bucket",
             )
 
     def _rates(self) -> list[Entry]:

@@ -4,7 +4,7 @@ import re
 
 from throttled.importers.draft import problems_with
 from throttled.importers.rspamd_settings import Settings, members, without_secrets
-from throttled.importers.source import MAX_VALUES, SourceError
+from throttled.importers.source import MAX_VALUES, SourceError, why_not_literal
 from throttled.importers.ucl import Entry, Section, Value
 
 _LISTS = {
@@ -72,6 +72,9 @@ def _translate(module: Settings, entry: Entry, item: Value) -> str:
             f'{entry.key}: the map "{shown}" is NOT imported, so its entries are not exempt; '
             'save them in a plain file, and list it as "file:PATH"',
         )
+        return ""
+    if reason := why_not_literal(text):
+        module.note(entry, f'{entry.key}: "{text}" is NOT exempt: {reason}')
         return ""
     if text.startswith("/"):
         return f"file:{text}"
