@@ -6,6 +6,7 @@ import os
 import resource
 import signal
 import socket
+import sys
 import threading
 import time
 from collections.abc import Awaitable, Callable, Iterable, Iterator
@@ -74,6 +75,16 @@ def turning_away_if_slow(descriptors: Iterable[int]) -> Iterator[None]:
         thread.join()
         for listener in listeners:
             listener.close()
+
+
+def open_standard_streams() -> None:
+    """Put /dev/null where a stream is closed, or a socket would get its number, and the log."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            # In this order, each gets the number that it lacks: the lowest that is free.
+            descriptor = os.open(os.devnull, os.O_RDWR)
+            os.set_inheritable(descriptor, True)
+            setattr(sys, name, os.fdopen(descriptor, mode, errors="replace", closefd=False))
 
 
 def raise_descriptor_limit() -> None:

@@ -6,8 +6,9 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from throttled.config.habits import hint_for
 from throttled.config.values import Value, of_type, text
-from throttled.text import did_you_mean, printable
+from throttled.text import printable
 
 Place = tuple[str | int, ...]
 
@@ -98,7 +99,7 @@ class Table:
             elif key in top_level:
                 hint = "; it belongs at the top level, and a setting goes before the first [table]"
             else:
-                hint = did_you_mean(key, known)
+                hint = hint_for(key, known)
             self.problem(key, f"unknown setting{hint}")
 
     def get(self, key: str, read: Callable[[Any], Value], default: Value) -> Value:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from throttled.text import did_you_mean
+from throttled.config.habits import hint_for
 from throttled.units import parse_amount, parse_duration
 
 Value = TypeVar("Value")
@@ -42,7 +42,7 @@ def one_of(*choices: str) -> Callable[[Any], str]:
     def read(value: Any) -> str:
         word = text(value).strip().lower()
         if word not in choices:
-            hint = did_you_mean(word, choices)
+            hint = hint_for(word, choices)
             raise ValueError(f'"{value[:60]}" is not one of {", ".join(choices)}{hint}')
         return word
 

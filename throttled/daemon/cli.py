@@ -14,7 +14,12 @@ from throttled.daemon.daemon import Daemon
 from throttled.daemon.serve import serve
 from throttled.logs import set_up_logging
 from throttled.policyd.cli import policyd
-from throttled.service import inherited_descriptors, raise_descriptor_limit, turning_away_if_slow
+from throttled.service import (
+    inherited_descriptors,
+    open_standard_streams,
+    raise_descriptor_limit,
+    turning_away_if_slow,
+)
 from throttled.sockets import ListenError
 from throttled.stores.base import StoreError
 
@@ -24,7 +29,22 @@ log = logging.getLogger(__name__)
 _BAD_CONFIG = 78
 
 
-@click.group(invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})
+class _Commands(click.Group):
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        try:
+            return super().resolve_command(ctx, args)
+        except click.UsageError as error:
+            advice = "The admin's commands are throttlectl's, and a config goes after -c."
+            raise click.UsageError(f"{error.format_message()}\n{advice}", ctx) from None
+
+
+@click.group(
+    cls=_Commands,
+    invoke_without_command=True,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.option(
     "-c",
     "--config",
@@ -41,6 +61,7 @@ def main(context: click.Context, config_file: Path) -> None:
 
     It logs to stderr. SIGHUP reloads the config, and SIGTERM stops it.
     """
+    open_standard_streams()
     if context.invoked_subcommand:
         return
     set_up_logging()
