@@ -4,7 +4,9 @@ from pathlib import Path
 
 from throttled.config.loader import parse_config
 from throttled.engine.engine import Engine
+from throttled.engine.explanation import explain
 from throttled.engine.listing import list_rows
+from throttled.engine.request import REFUSE, WAIT, Request
 from throttled.stores.memory import MemoryStore
 
 MIDNIGHT = 20_000 * 86400.0
@@ -27,8 +29,11 @@ class Rig:
         self.engine.configure(load(config).ruleset)
 
     async def send(self, event="e", can_refuse=True, **fields):
-        bill = self.engine.plan({"event": event, **fields}, can_refuse)
-        return (await self.engine.decide([bill]))[0]
+        request = Request({"event": event, **fields}, REFUSE if can_refuse else WAIT)
+        return (await self.engine.answer([request]))[0]
+
+    async def explain(self, event="e", **fields):
+        return await explain(self.engine, Request({"event": event, **fields}, REFUSE))
 
     async def actions(self, times, **fields):
         return [(await self.send(**fields)).action for _ in range(times)]

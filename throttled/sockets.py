@@ -8,7 +8,7 @@ import os
 import socket
 import stat
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 DEFAULT_MAX_CONNECTIONS = 20_000
@@ -53,6 +53,15 @@ class InetAddress:
 
 
 Address = UnixAddress | InetAddress
+
+
+@dataclass(frozen=True)
+class Listening:
+    """Where a source listens, and whom it serves."""
+
+    addresses: tuple[Address, ...] = ()
+    allow: tuple[AllowedNetwork, ...] = LOOPBACK
+    token: str | None = field(default=None, repr=False)
 
 
 def parse_inet(text: str) -> InetAddress:

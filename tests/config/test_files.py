@@ -73,7 +73,7 @@ def test_includes_merge_in_name_order_with_paths_of_their_own(tmp_path):
     write(tmp_path / "conf.d/users", "ann")
     config = load_config(main)
     assert list(config.ruleset.throttles) == ["main", "one", "two"]
-    assert config.ruleset.throttles["main"].limits_for("ann").limits[0].action == "tag"
+    assert config.ruleset.throttles["main"].overrides.find("ann").limits[0].action == "tag"
     assert config.maps[0].path == tmp_path / "conf.d/users"
 
 

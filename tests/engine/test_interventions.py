@@ -2,7 +2,6 @@ import pytest
 
 from tests.rig import Rig
 from throttled.engine import control
-from throttled.engine.explanation import explain
 
 RULES = """
 [throttle.out]
@@ -99,7 +98,7 @@ async def test_reset_finds_a_key_however_it_is_spelled():
     ("request_", "message"),
     [
         ({"kind": "block", "key": ""}, "the key is empty"),
-        ({"kind": "block", "key": "*@x"}, "not a pattern"),
+        ({"kind": "block", "key": "a*@x"}, "not a pattern"),
         ({"kind": "exempt", "key": "a", "throttle": "ot"}, 'did you mean "out"'),
         (
             {"kind": "override", "key": "a", "throttle": "out", "buckets": [{"max_count": 1}]},
@@ -184,7 +183,7 @@ async def test_an_alert_comes_once_for_each_key_and_window():
 async def test_explain_gives_usage_and_reasons_and_leaves_no_trace():
     rig = Rig(RULES)
     await rig.actions(2, user="ann")
-    answer = await explain(rig.engine, {"event": "e", "user": "ann"}, True)
+    answer = await rig.explain(user="ann")
     assert (answer["action"], answer["matched"]) == ("defer", ["out"])
     out, inbound = answer["throttles"]
     assert out["keys"][0]["buckets"] == [
@@ -217,9 +216,7 @@ async def test_explain_gives_usage_and_reasons_and_leaves_no_trace():
 async def test_explain_says_why_a_throttle_is_skipped(fields, reason):
     rig = Rig('exempt.users = ["backup"]\n' + RULES)
     await intervene(rig, "exempt", "moving", 60)
-    assert (await explain(rig.engine, {"event": "e", **fields}, True))["throttles"][0][
-        "reason"
-    ] == reason
+    assert (await rig.explain(**fields))["throttles"][0]["reason"] == reason
 
 
 @pytest.mark.parametrize(

@@ -86,12 +86,12 @@ def test_shortcuts_lose_no_match(texts, some_events):
         ("recipient_count=1*", {"recipients": ["postmaster@b", "c@d"], "recipient_count": 2}),
     ],
 )
-def test_workers_leave_conditions_on_recipients_to_the_daemon(condition, fields):
+async def test_workers_leave_conditions_on_recipients_to_the_daemon(condition, fields):
     rig = Rig(f'[throttle.t]\nfilter = "event=e AND {condition}"\nbuckets = [{{ rate = "1/1s" }}]')
     event = {"event": "e", "user": "ann", **fields}
     sent = Rules(rules_for_workers(rig.config.ruleset)).report_fields(event)
     assert sent == event
-    assert rig.engine.plan(checked_event(sent))
+    assert (await rig.explain(**checked_event(sent)))["matched"] == ["t"]
 
 
 @pytest.mark.parametrize("others", [0, 5])

@@ -1,7 +1,6 @@
 import pytest
 
-from throttled.engine import control
-from throttled.sources import postfix_message
+from throttled.engine import control, messages
 
 ANN = "ann@example.org"
 
@@ -193,7 +192,7 @@ async def test_no_text_can_make_another_action(policy):
 
 
 async def test_a_flood_of_messages_is_bounded_and_spares_those_in_progress(policy, monkeypatch):
-    monkeypatch.setattr(postfix_message, "MAX_BYTES", 20_000)
+    monkeypatch.setattr(messages, "MAX_BYTES", 20_000)
     rig = policy(rule("t", "postfix_message", 999))
     flood = rig.connect()
     await rig.ask(instance="slow")
@@ -202,7 +201,7 @@ async def test_a_flood_of_messages_is_bounded_and_spares_those_in_progress(polic
     await rig.ask(instance="slow", recipient="cy@example.net")
     assert (await rig.counts())["t", ANN, 0] == 1
     assert (
-        sum(rig.source.messages.find(f"{n} 192.0.2.1 flood") is not None for n in range(100)) < 20
+        sum(rig.engine._messages.find(f"{n} 192.0.2.1 flood") is not None for n in range(100)) < 20
     )
 
 

@@ -6,12 +6,13 @@ from pathlib import Path
 
 from throttled.config.doubts import entry_doubt
 from throttled.config.table import Table
+from throttled.rules.addresses import DEFAULT_DELIMITER
 from throttled.rules.exemptions import DEFAULT_RECIPIENTS, Entries, Exemptions
 from throttled.text import UnreadableFileError, printable, read_text
 
 MAX_MAP_BYTES = 64 * 1024 * 1024
 _MAX_DOUBTS = 5
-_KINDS = ("users", "networks", "recipients")
+_KINDS = ("users", "networks", "recipients", "senders")
 _COMMENT = re.compile(r"(?:^|\s)#.*")
 _ONE_ENTRY = re.compile(r"""([^\s,;<>"\ufeff]{1,320})|"([^"]{1,320})\"""")
 
@@ -19,9 +20,9 @@ _ONE_ENTRY = re.compile(r"""([^\s,;<>"\ufeff]{1,320})|"([^"]{1,320})\"""")
 class MapFile:
     """A file of entries. Reading raises ValueError, and leaves the old entries in force."""
 
-    def __init__(self, path: Path, kind: str) -> None:
+    def __init__(self, path: Path, kind: str, delimiter: str = DEFAULT_DELIMITER) -> None:
         self.path = path
-        self.entries = Entries(kind)
+        self.entries = Entries(kind, delimiter)
         self.error: str | None = None
         self.warnings: list[str] = []
         self._version = self._last_seen = self._current_version()
@@ -58,7 +59,7 @@ class MapFile:
             lines = read_text(self.path, MAX_MAP_BYTES).split("\n")
         except UnreadableFileError as error:
             raise ValueError(str(error)) from None
-        entries = Entries(self.entries.kind)
+        entries = Entries(self.entries.kind, self.entries.delimiter)
         doubts = []
         for number, line in enumerate(lines, 1):
             if entry := (_COMMENT.sub("", line) if "#" in line else line).strip():
@@ -79,18 +80,21 @@ class MapFile:
 Maps = dict[tuple[Path, str], MapFile]
 
 
-def read_exemptions(table: Table, maps: Maps, with_defaults: bool = False) -> Exemptions:
+def read_exemptions(
+    table: Table, maps: Maps, delimiter: str, with_defaults: bool = False
+) -> Exemptions:
     """Adds the map files that it reads to `maps`."""
     table.allow_only(_KINDS)
     if with_defaults and "recipients" not in table:
         table = Table(
             {**table.values, "recipients": [*DEFAULT_RECIPIENTS]}, table.report, table.place
         )
-    return Exemptions(*(_read_list(table, kind, maps) for kind in _KINDS))
+    lists = {kind: _read_list(table, kind, maps, delimiter) for kind in _KINDS}
+    return Exemptions(delimiter=delimiter, **lists)
 
 
-def _read_list(table: Table, kind: str, maps: Maps) -> list[Entries]:
-    inline = Entries(kind)
+def _read_list(table: Table, kind: str, maps: Maps, delimiter: str) -> list[Entries]:
+    inline = Entries(kind, delimiter)
 
     def read(entry: str) -> Entries:
         if not entry.lower().startswith("file:"):
@@ -102,7 +106,7 @@ def _read_list(table: Table, kind: str, maps: Maps) -> list[Entries]:
             return inline
         path = table.path(kind, entry[len("file:") :].strip())
         if (path, kind) not in maps:
-            maps[path, kind] = MapFile(path, kind)
+            maps[path, kind] = MapFile(path, kind, delimiter)
             for warning in maps[path, kind].warnings:
                 table.warn(kind, warning)
         return maps[path, kind].entries

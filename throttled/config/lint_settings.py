@@ -117,7 +117,7 @@ def _unreachable_listener(settings: Settings) -> str:
         if not isinstance(address, InetAddress):
             continue
         host = ipaddress.ip_address(address.host)
-        allowed = settings.postfix_allow
+        allowed = settings.sources["postfix"].allow
         if host.is_loopback and not any(host in net or net.is_loopback for net in allowed):
             return f'takes the place of loopback, so nobody can use {address}; add "{host}"'
         if not (host.is_loopback or host.is_unspecified) and all(n.is_loopback for n in allowed):

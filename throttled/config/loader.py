@@ -43,7 +43,9 @@ def parse_config(text: str | None, path: Path) -> Config:
     root = read_tree(path, report, text)
     settings = read_settings(root)
     maps: Maps = {}
-    exemptions = read_exemptions(root.table("exempt"), maps, with_defaults=True)
+    exemptions = read_exemptions(
+        root.table("exempt"), maps, settings.recipient_delimiter, with_defaults=True
+    )
     ruleset = Ruleset(_read_throttles(root.table("throttle"), maps, settings), exemptions)
     if len(msgpack.packb(rules_for_workers(ruleset))) > MAX_DAEMON_FRAME - 64:
         root.problem("throttle", f"the filters together exceed {MAX_DAEMON_FRAME} bytes")
@@ -62,7 +64,7 @@ def _read_throttles(tables: Table, maps: Maps, settings: Settings) -> list[Throt
     for name, values in tables.values.items():
         if type(values) is not dict:
             tables.problem(name, "must be inside a named throttle, under [throttle.NAME]")
-        elif throttle := read_throttle(name, table := tables.table(name), maps):
+        elif throttle := read_throttle(name, table := tables.table(name), maps, settings):
             throttles.append(throttle)
             for setting, warning in lint(throttle):
                 table.warn(setting, warning)

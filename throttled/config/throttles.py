@@ -13,11 +13,11 @@ from throttled.config.buckets import (
 )
 from throttled.config.exempt import Maps, read_exemptions
 from throttled.config.functions import CustomFunction, load_function
-from throttled.config.settings import TOP_LEVEL_KEYS
+from throttled.config.settings import TOP_LEVEL_KEYS, Settings
 from throttled.config.table import Report, Table
 from throttled.config.values import boolean, duration, one_of, text, whole_number
 from throttled.rules.filter_syntax import parse_filter
-from throttled.rules.limits import Limit, Limits, strongest
+from throttled.rules.limits import STRENGTH, Action, Limit, Limits, strongest
 from throttled.rules.overrides import Overrides
 from throttled.rules.selectors import TYPES, Selector
 from throttled.rules.throttle import ALL_FIELDS, Throttle
@@ -30,19 +30,20 @@ _KEYS = (
 )
 
 
-def read_throttle(name: str, table: Table, maps: Maps) -> Throttle | None:
+def read_throttle(name: str, table: Table, maps: Maps, settings: Settings) -> Throttle | None:
     """None if the table has a mistake, which is then in its report."""
     problems = len(table.report.problems)
     if not _NAME.fullmatch(name):
         table.problem(None, "a throttle's name has from 1 to 64 letters, digits, _, - or .")
     table.allow_only(_KEYS, TOP_LEVEL_KEYS)
     event_filter = table.required("filter", lambda value: parse_filter(text(value)))
-    kind, selector = _read_key(table)
+    delimiter = settings.recipient_delimiter
+    kind, selector = _read_key(table, delimiter)
     cost = table.optional("cost", _field_name)
     maker = _LimitsMaker(name, table)
     limits = maker.limits([] if kind == "function" else read_limits(table, name), None)
     if limits.limits:
-        maker.own_action = strongest(limit.action for limit in limits.limits).value
+        maker.own_action = strongest(limit.action for limit in limits.limits)
     custom = _read_function(name, table, maker) if kind == "function" else None
     if "fields" in table and kind != "function":
         table.problem("fields", "is only for a throttle with a `function`")
@@ -52,7 +53,9 @@ def read_throttle(name: str, table: Table, maps: Maps) -> Throttle | None:
     overridden = [
         (key, maker.override(overrides.table(key, table), key)) for key in overrides.values
     ]
-    exemptions = read_exemptions(table.table("exempt"), maps) if "exempt" in table else None
+    exemptions = (
+        read_exemptions(table.table("exempt"), maps, delimiter) if "exempt" in table else None
+    )
     if event_filter is None or len(table.report.problems) > problems:
         return None
     return Throttle(
@@ -66,7 +69,7 @@ def read_throttle(name: str, table: Table, maps: Maps) -> Throttle | None:
         limits=limits,
         overrides=Overrides(overridden, selector.spellings) if overridden else None,
         exemptions=exemptions,
-        limits_from=maker.from_settings,
+        read_override=maker.from_settings,
     )
 
 
@@ -76,7 +79,7 @@ def _field_name(value: Any) -> str:
     return value.strip()
 
 
-def _read_key(table: Table) -> tuple[str, Selector]:
+def _read_key(table: Table, delimiter: str) -> tuple[str, Selector]:
     given = [key for key in _KEY_SOURCES if key in table]
     if len(given) > 1:
         table.problem(given[1], f"cannot stand beside `{given[0]}`; choose one")
@@ -88,10 +91,10 @@ def _read_key(table: Table) -> tuple[str, Selector]:
         return "function", Selector(None)
     if "selector" in table:
         return "selector", table.get(
-            "selector", lambda v: Selector(text(v), prefixes), Selector(None)
+            "selector", lambda v: Selector(text(v), prefixes, delimiter), Selector(None)
         )
     kind = table.get("type", one_of(*TYPES), "user")
-    return kind, Selector.of_type(kind, prefixes)
+    return kind, Selector.of_type(kind, prefixes, delimiter)
 
 
 def _read_function(name: str, table: Table, maker: "_LimitsMaker") -> CustomFunction | None:
@@ -115,17 +118,20 @@ class _LimitsMaker:
         self._local = table.get("local", boolean, False)
         self._shadow = table.get("shadow", boolean, False)
         self._block_for = table.optional("block_for", duration)
-        self.own_action: str | None = None
+        self.own_action: Action | None = None
         check_shared_settings(table, name)
 
     def limits(self, limits: list[Limit], origin: str | None) -> Limits:
+        # An override with a milder action is meant to spare its key, which a block would not.
+        least = STRENGTH[self.own_action or Action.ALLOW]
+        is_milder = bool(limits) and all(STRENGTH[limit.action] < least for limit in limits)
         return Limits(
             self._name,
             limits,
             count_refused=self._count_refused,
             local=self._local,
             shadow=self._shadow,
-            block_for=self._block_for,
+            block_for=None if is_milder else self._block_for,
             origin=origin,
         )
 
@@ -134,7 +140,10 @@ class _LimitsMaker:
         if has_sizes(table) and table.holder("action") is None and self.own_action:
             # The throttle has its actions in its buckets; new ones must not fall back to a delay.
             table = Table(
-                {**table.values, "action": self.own_action}, table.report, table.place, table.parent
+                {**table.values, "action": self.own_action.value},
+                table.report,
+                table.place,
+                table.parent,
             )
         return self.limits(read_limits(table, self._name), origin)
 

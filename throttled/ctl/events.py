@@ -9,7 +9,15 @@ import click
 
 from throttled.ctl.link import Link
 from throttled.ctl.options import json_option, typed_text
-from throttled.ctl.output import ACTION_COLOURS, print_json, say, shown_amount, shown_key, time_left
+from throttled.ctl.output import (
+    ACTION_COLOURS,
+    print_json,
+    say,
+    shown_amount,
+    shown_key,
+    time_left,
+    warn,
+)
 from throttled.text import printable
 
 
@@ -83,6 +91,8 @@ def explain(link: Link, event: dict[str, Any], as_dovecot: bool, as_json: bool) 
                 _print_bucket(bucket)
     say("")
     _print_decision(answer, "decision: ")
+    for warning in answer["warnings"]:
+        warn(warning)
 
 
 @click.command()

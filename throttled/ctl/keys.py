@@ -5,11 +5,13 @@ from typing import Any
 import click
 import tomli
 
+from throttled.config.doubts import looks_like_domain
 from throttled.ctl.link import Link
 from throttled.ctl.options import (
     for_option,
     json_option,
     key_argument,
+    optional_key_argument,
     throttle_argument,
     throttle_option,
 )
@@ -20,6 +22,7 @@ from throttled.ctl.output import (
     print_json,
     say,
     shown_key,
+    warn,
 )
 from throttled.text import printable
 from throttled_client._wire import encode
@@ -55,7 +58,7 @@ def reset(link: Link, key: str, throttle: str | None, as_json: bool) -> None:
 @json_option
 @click.pass_obj
 def exempt(link: Link, key: str, seconds: float, throttle: str | None, as_json: bool) -> None:
-    """Stop counting a user, a network or a key for a time.
+    """Stop counting a user, an @domain, a network or a key for a time.
 
     It replaces a block of the same key.
     """
@@ -68,17 +71,29 @@ def exempt(link: Link, key: str, seconds: float, throttle: str | None, as_json: 
 @key_argument
 @for_option()
 @throttle_option
+@click.option("--logins", is_flag=True, help="Refuse its logins too. This needs [logins].")
 @json_option
 @click.pass_obj
-def block(link: Link, key: str, seconds: float | None, throttle: str | None, as_json: bool) -> None:
-    """Defer all mail of a user, a network or a key.
+def block(
+    link: Link, key: str, seconds: float | None, throttle: str | None, logins: bool, as_json: bool
+) -> None:
+    """Defer all mail of a user, an @domain, a network or a key.
 
     On Dovecot, each event that a throttle watches sleeps for 60 s. Mail sent to the key is not
     affected, unless --throttle names a throttle that counts recipients.
     """
     _intervene(
-        link, as_json, kind="block", key=key, throttle=throttle, seconds=seconds, settings={}
+        link,
+        as_json,
+        kind="block",
+        key=key,
+        throttle=throttle,
+        seconds=seconds,
+        settings={},
+        logins=logins,
     )
+    if logins and not link.ask("status")["sockets"].get("logins"):
+        warn("its logins still pass, since the config has no [logins]")
 
 
 @click.command()
@@ -112,23 +127,38 @@ def override(
 
 
 @click.command()
-@key_argument
+@optional_key_argument
+@throttle_option
+@click.option(
+    "--only",
+    type=click.Choice(["block", "exempt", "override"], case_sensitive=False),
+    help="Leave the key's other entries.",
+)
 @json_option
 @click.pass_obj
-def lift(link: Link, key: str, as_json: bool) -> None:
+def lift(
+    link: Link, key: str | None, throttle: str | None, only: str | None, as_json: bool
+) -> None:
     """End a key's block, exemption and overrides.
 
-    Its counts stay, except in a throttle whose block_for made the block.
+    The counts that made a block are reset with it. With --throttle and no KEY, it ends every block
+    that this throttle made.
     """
-    lifted = link.ask("lift", key=key, login=login())
+    if key is None and (throttle is None or only not in (None, "block")):
+        raise click.UsageError("give a KEY, or --throttle NAME to end the blocks that it made")
+    lifted = link.ask("lift", key=key, throttle=throttle, only=only, login=login())
     if as_json:
         print_json(lifted)
         return
     for entry in lifted:
-        also = f", and reset its count in {entry['tripped']}" if entry["tripped"] else ""
+        also = f", and reset its count in {', '.join(entry['reset'])}" if entry["reset"] else ""
         say(f"Lifted the {name_intervention(entry)}{also}.")
-    if not lifted:
-        say(f"{shown_key(key)} had no block, exemption or override; reset clears its counts.")
+    if key is None and not lifted:
+        say(f"No block that {throttle} made is in force.")
+    elif key is not None and not lifted:
+        kinds = {"exempt": "exemption", None: "block, exemption or override"}.get(only, only)
+        where = f" in {throttle}" if throttle else ""
+        say(f"{shown_key(key)} had no {kinds}{where}; reset clears its counts.")
 
 
 def _intervene(link: Link, as_json: bool, **request: Any) -> None:
@@ -137,6 +167,8 @@ def _intervene(link: Link, as_json: bool, **request: Any) -> None:
         print_json(entry)
     else:
         say(f"In force: {describe_intervention(entry)}.")
+    if not entry["throttle"] and looks_like_domain(entry["key"]):
+        warn(f"{entry['key']} is taken as one key; for all of its users, write @{entry['key']}")
 
 
 def _setting(pair: str) -> tuple[str, Any]:

@@ -21,7 +21,9 @@ from throttled.ctl.output import (
     shown_key,
     time_left,
     usage_colour,
+    warn,
 )
+from throttled.rules.addresses import Network
 from throttled.rules.wildcard import Pattern
 
 FIELDS = ("throttle", "key", "bucket", "count", "limit", "resets_at")
@@ -33,6 +35,7 @@ _WIDTHS = """
 
 
 @click.command("list")
+@click.argument("whose", metavar="[KEY]", type=typed_text, required=False)
 @throttle_option
 @click.option(
     "--key", metavar="PATTERN", type=typed_text, help="Only these keys; * and ? are wildcards."
@@ -43,6 +46,7 @@ _WIDTHS = """
 @click.pass_obj
 def list_buckets(
     link: Link,
+    whose: str | None,
     throttle: str | None,
     key: str | None,
     over: bool,
@@ -51,8 +55,13 @@ def list_buckets(
 ) -> None:
     """Show the live counts, the fullest first.
 
-    Blocks, exemptions and overrides follow them.
+    Blocks, exemptions and overrides follow them. KEY is the same as --key.
     """
+    if whose is not None and key is not None:
+        raise click.UsageError("give either KEY or --key")
+    key = key if whose is None else whose
+    if key and key.startswith("@"):
+        key = f"*{key}"
     try:
         with contextlib.closing(sqlite3.connect("")) as spool:
             if interventions:
@@ -69,13 +78,15 @@ def list_buckets(
                     over=over,
                 )
                 (_print_json_rows if as_json else _print_rows)(spool)
+                for warning in link.ask("warnings"):
+                    warn(warning)
     except sqlite3.Error as error:
         raise click.ClickException(f"cannot sort in a temporary file: {error}") from None
     pattern = Pattern((key or "*").lower())
     entries = [
         entry
         for entry in entries
-        if pattern.matches(entry["key"].lower())
+        if (pattern.matches(entry["key"].lower()) or _is_within(key or "", entry["key"]))
         and (throttle is None or entry["throttle"] in (None, throttle))
         and (not over or entry["kind"] == "block")
     ]
@@ -88,6 +99,12 @@ def list_buckets(
             say(f"{describe_intervention(entry)}, by {entry['by']}")
         if interventions and not entries:
             say("No blocks, exemptions or overrides.", err=True)
+
+
+def _is_within(key: str, group: str) -> bool:
+    """Whether the key belongs to an @domain or a network."""
+    network = Network.parse(group)
+    return network.holds(key) if network else group.startswith("@") and key.lower().endswith(group)
 
 
 def _pages(spool: sqlite3.Connection) -> Iterator[list[Any]]:

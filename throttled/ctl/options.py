@@ -14,6 +14,10 @@ def typed_text(argument: str) -> str:
     return os.fsencode(argument).decode("utf-8", "backslashreplace")
 
 
+def _key(argument: str) -> str:
+    return typed_text(argument).strip()
+
+
 def _complete_throttle(context: click.Context, _: click.Parameter, start: str) -> list[str]:
     options = context.find_root().params
     try:
@@ -40,7 +44,8 @@ def for_option(required: bool = False) -> Callable[[Callable[..., None]], Callab
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-key_argument = click.argument("key", type=lambda argument: typed_text(argument).strip())
+key_argument = click.argument("key", type=_key)
+optional_key_argument = click.argument("key", type=_key, required=False)
 throttle_argument = click.argument("name", shell_complete=_complete_throttle)
 throttle_option = click.option(
     "--throttle", metavar="NAME", shell_complete=_complete_throttle, help="Only this throttle."

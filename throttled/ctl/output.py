@@ -25,6 +25,10 @@ def say(text: str, colour: str | None = None, bold: bool = False, err: bool = Fa
     click.secho(printable(text), fg=colour, bold=bold or None, err=err)
 
 
+def warn(text: str) -> None:
+    say(f"Warning: {text}", "yellow", err=True)
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     lines = [[printable(str(cell)) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -72,6 +76,8 @@ def describe_intervention(entry: dict[str, Any]) -> str:
     words = [name_intervention(entry)]
     if entry["throttle"]:
         words += ["in", entry["throttle"]]
+    if entry.get("logins"):
+        words.append("and its logins")
     if entry["settings"]:
         words.append(f"({_inline(entry['settings'])})")
     words.append(f"for {time_left(entry['until'])}" if entry["until"] else "until lifted")

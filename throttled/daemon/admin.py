@@ -6,7 +6,6 @@ import pwd
 import socket
 import struct
 from collections.abc import Iterator
-from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -19,9 +18,11 @@ from throttled.daemon.status import peaks_of, status_of
 from throttled.daemon.streams import serve_streams
 from throttled.engine import control, explanation, listing
 from throttled.engine.interventions import Kind
-from throttled.rules.event import Event, checked_event
+from throttled.engine.request import REFUSE, WAIT, Request
+from throttled.rules.event import checked_event
 from throttled.rules.known_events import POSTFIX_EVENTS
-from throttled.sources.postfix import add_derived_fields
+from throttled.rules.needs import hint_for_event
+from throttled.sources.postfix import postfix_request
 from throttled.stores.base import StoreError
 from throttled_client._wire import ProtocolError, decode, encode
 
@@ -58,11 +59,15 @@ async def _send(stream: trio.SocketStream, message: list[Any]) -> None:
         await stream.send_all(encode(message))
 
 
-def _event(fields: Any) -> Event:
+def _request(fields: Any, can_refuse: bool = True) -> Request:
+    """As the event's own source would ask."""
     event = checked_event(fields)
+    request = Request(event, REFUSE)
     if event.get("event") in POSTFIX_EVENTS:
-        add_derived_fields(event)
-    return event
+        request = postfix_request(event)
+    if not can_refuse:
+        request.ability = WAIT
+    return request
 
 
 @contextlib.contextmanager
@@ -104,15 +109,21 @@ class _Commands:
         return {"throttles": list(self._engine.ruleset.throttles), "warnings": warnings}
 
     async def do_send(self, event: Any, can_refuse: bool) -> Any:
-        bill = self._engine.plan(_event(event), can_refuse)
-        (decision,) = await self._engine.decide([bill])
-        return explanation.describe(decision, bill)
+        return await explanation.send(self._engine, _request(event, can_refuse))
 
     async def do_explain(self, event: Any, can_refuse: bool) -> Any:
-        return await explanation.explain(self._engine, _event(event), can_refuse)
+        answer = await explanation.explain(self._engine, _request(event, can_refuse))
+        hint = hint_for_event(self._engine.ruleset, event.get("event", ""))
+        return {**answer, "warnings": [*filter(None, [hint]), *await self.do_warnings()]}
+
+    async def do_warnings(self) -> Any:
+        """About the figures that `list` and `explain` show."""
+        if self._engine.store.status().stand_in:
+            return ["Redis is down, so these are only the counts that this host has made meanwhile"]
+        return []
 
     async def do_feedback(self, event: Any, spam: bool) -> Any:
-        return {"keys_changed": await self._engine.feedback(_event(event), spam)}
+        return {"keys_changed": await self._engine.feedback(_request(event).event, spam)}
 
     async def do_list(self, throttle: str | None, key: str | None, over: bool) -> Any:
         async def send(rows: list[listing.Row]) -> None:
@@ -123,7 +134,7 @@ class _Commands:
         return await self.do_interventions()
 
     async def do_interventions(self) -> Any:
-        return [asdict(entry) for entry in self._engine.interventions.current()]
+        return [entry.as_json() for entry in self._engine.interventions.current()]
 
     async def do_top(self, throttle: str | None, count: int) -> Any:
         throttles = control.chosen_throttles(self._engine, throttle)
@@ -144,18 +155,25 @@ class _Commands:
         seconds: float | None,
         settings: dict[str, Any],
         login: str | None,
+        logins: bool = False,
     ) -> Any:
         by = self._who(login)
         with _holding_unsaved():
             entry = await control.intervene(
-                self._engine, kind, key, throttle, seconds, settings, by
+                self._engine, kind, key, throttle, seconds, settings, by, logins
             )
-        return asdict(entry)
+        return entry.as_json()
 
-    async def do_lift(self, key: str, login: str | None) -> Any:
+    async def do_lift(
+        self,
+        key: str | None,
+        login: str | None,
+        throttle: str | None = None,
+        only: Kind | None = None,
+    ) -> Any:
         with _holding_unsaved():
-            lifted = await control.lift(self._engine, key, self._who(login))
-        return [asdict(entry) for entry in lifted]
+            lifted = await control.lift(self._engine, key, self._who(login), throttle, only)
+        return [{**entry.as_json(), "reset": reset} for entry, reset in lifted]
 
     def _who(self, login: str | None) -> str:
         """The kernel vouches for the user. The name behind sudo is only what throttlectl says."""

@@ -1,18 +1,22 @@
 """The parts of a running daemon, and how a new config reaches them."""
 
+import importlib
 import logging
+import socket
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import trio
 
 from throttled.config.loader import Config, ConfigError, load_config
+from throttled.config.sources import SOURCES
 from throttled.daemon.webhook import Webhook
 from throttled.engine.engine import Engine
 from throttled.logs import set_up_logging
 from throttled.service import reloading
-from throttled.sources.listener import Listener
+from throttled.sockets import Listening
+from throttled.sources.listener import Listener, Source
 from throttled.sources.postfix import PostfixSource
 from throttled.sources.worker import WorkerSource
 from throttled.stores.opening import open_stores
@@ -30,7 +34,16 @@ def _load_safely(path: Path) -> Config:
         raise ConfigError([f"{path}: cannot be read: {error!r}"]) from error
 
 
+class EngineSource(Source[Any], Protocol):
+    """What SOURCES names. It is made from the engine alone."""
+
+    def configure(self, listening: Listening) -> None:
+        """Take up the engine's rules, and its own settings."""
+
+
 class Daemon:
+    """Owns the config in force, the engine, and a listener for each source that has a socket."""
+
     def __init__(self, config: Config) -> None:
         self.config = config
         self.started_with = settings = config.settings
@@ -40,12 +53,24 @@ class Daemon:
         self.engine = Engine(config.ruleset, store)
         self.workers = WorkerSource(self.engine)
         self.postfix = PostfixSource(self.engine)
+        self.sources: dict[str, EngineSource] = {"workers": self.workers, "postfix": self.postfix}
+        self.engine.blocks.host = f"{socket.gethostname()}:{config.path}"
         self.webhook = Webhook()
         self.engine.alerts.on_alert = self.webhook.post_later
         self.listeners: dict[str, Listener[Any]] = {}
         self.addresses: dict[str, list[str]] = {}
         self._reloading = trio.Lock()
         self._apply(config)
+
+    def listener_for(self, name: str, sockets: list[socket.socket]) -> Listener[Any]:
+        if name not in self.sources:
+            module, source = SOURCES[name].source.split(":")
+            make = getattr(importlib.import_module(f"throttled.sources.{module}"), source)
+            self.sources[name] = make(self.engine)
+        may_wait = self.engine.store.status().shared
+        self.listeners[name] = Listener(self.sources[name], sockets, may_wait=may_wait)
+        self._configure_source(name)
+        return self.listeners[name]
 
     async def reload(self) -> list[str]:
         """Returns the warnings. After a ConfigError the old rules stay in force."""
@@ -71,12 +96,17 @@ class Daemon:
         settings = config.settings
         set_up_logging(settings.log_level, settings.log_as_json)
         self.engine.configure(config.ruleset)
-        self.workers.configure()
-        self.postfix.configure()
+        self.engine.waiting.most = settings.max_waiting
+        self.engine.waiting.most_per_key = settings.max_waiting_per_key
         self.local_store.max_keys = settings.max_keys
         self.webhook.url = settings.webhook
-        for listener in self.listeners.values():
-            listener.allow = settings.postfix_allow
-            listener.max_connections = settings.max_connections
+        for name in self.listeners:
+            self._configure_source(name)
         for warning in self.warnings():
             log.warning("%s", warning)
+
+    def _configure_source(self, name: str) -> None:
+        settings, listener = self.config.settings, self.listeners[name]
+        listening = settings.sources.get(name, Listening())
+        self.sources[name].configure(listening)
+        listener.allow, listener.max_connections = listening.allow, settings.max_connections

@@ -16,7 +16,7 @@ Sockets = dict[str, list[socket.socket]]
 def open_sockets(settings: Settings) -> Iterator[Sockets]:
     wanted: dict[str, list[Address]] = {
         "workers": [settings.worker_socket],
-        "postfix": [*settings.postfix_listen],
+        **{name: [*source.addresses] for name, source in settings.sources.items()},
         "http": [settings.http_listen] if settings.http_listen else [],
         "admin": [settings.admin_socket],
     }
@@ -28,7 +28,7 @@ def open_sockets(settings: Settings) -> Iterator[Sockets]:
         for role, addresses in wanted.items():
             taken = {_place(address_of(sock)) for sock in passed[role]}
             # One worker or admin socket is enough, wherever systemd has put it.
-            missing = [] if passed[role] and role != "postfix" else addresses
+            missing = [] if passed[role] and role not in settings.sources else addresses
             opened = [stack.enter_context(listening(a)) for a in missing if _place(a) not in taken]
             sockets[role] = passed[role] + opened
         yield sockets
@@ -40,7 +40,7 @@ def _role(name: str, sock: socket.socket, wanted: dict[str, list[Address]]) -> s
     for role, addresses in wanted.items():
         if _place(address) in map(_place, addresses):
             return role
-    if name in ("postfix", "http") or (name in wanted and isinstance(address, UnixAddress)):
+    if name in wanted and (name not in ("workers", "admin") or isinstance(address, UnixAddress)):
         return name
     raise ListenError(
         f"systemd passed {address}, which the config does not name; list it there, or set its "

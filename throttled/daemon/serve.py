@@ -3,18 +3,17 @@
 import contextlib
 import gc
 import logging
-from typing import Any
 
 import trio
 
 from throttled import __version__
 from throttled.config.loader import ConfigError
-from throttled.daemon import admin, chores, http
+from throttled.config.sources import SOURCES
+from throttled.daemon import admin, http, upkeep
 from throttled.daemon.daemon import Daemon
 from throttled.daemon.roles import Sockets, open_sockets
-from throttled.service import serve_until_stopped
+from throttled.service import serve_until_stopped, turning_away_if_slow
 from throttled.sockets import address_of
-from throttled.sources.listener import Listener, Source
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +37,7 @@ async def serve(daemon: Daemon) -> None:
 
 async def _run(daemon: Daemon, sockets: Sockets, task_status: trio.TaskStatus[None]) -> None:
     """The store outlives the listeners, so that its last save has every count."""
-    engine, settings = daemon.engine, daemon.config.settings
+    engine = daemon.engine
     store_scope = trio.CancelScope(shield=True)
 
     async def run_store(task_status: trio.TaskStatus[None]) -> None:
@@ -46,27 +45,24 @@ async def _run(daemon: Daemon, sockets: Sockets, task_status: trio.TaskStatus[No
             await engine.store.run(task_status)
 
     async with trio.open_nursery() as outer:
-        await outer.start(run_store)
+        waiting = (s.fileno() for role, each in sockets.items() if role != "admin" for s in each)
+        with turning_away_if_slow(waiting):
+            await outer.start(run_store)
         try:
             engine.peaks.load(daemon.local_store.history)
             engine.peaks.configure(engine.ruleset, engine.clock())
             daemon.local_store.history.clear()
+            # The rules may have changed while the daemon was stopped.
+            engine.blocks.review()
             async with trio.open_nursery() as nursery:
-                sources: tuple[Source[Any], ...] = (daemon.workers, daemon.postfix)
-                for source in sources:
-                    daemon.listeners[source.name] = listener = Listener(
-                        source,
-                        sockets[source.name],
-                        settings.postfix_allow,
-                        settings.max_connections,
-                        may_wait=engine.store.status().shared,
-                    )
-                    await nursery.start(listener.run)
+                for name in ("workers", *SOURCES):
+                    if sockets[name] or name in daemon.sources:
+                        await nursery.start(daemon.listener_for(name, sockets[name]).run)
                 nursery.start_soon(admin.serve, daemon, sockets["admin"])
                 nursery.start_soon(http.serve, daemon, sockets["http"])
-                nursery.start_soon(engine.tripwire.run)
+                nursery.start_soon(engine.blocks.run)
                 nursery.start_soon(daemon.webhook.run)
-                nursery.start_soon(chores.run, daemon)
+                nursery.start_soon(upkeep.run, daemon)
                 # What start-up has loaded stays, and need not be visited by every collection.
                 gc.freeze()
                 # Requests leave no cycles behind, so the default would only collect in vain.
@@ -74,7 +70,7 @@ async def _run(daemon: Daemon, sockets: Sockets, task_status: trio.TaskStatus[No
                 _log_start(daemon)
                 task_status.started()
         finally:
-            chores.save_peaks(daemon)
+            upkeep.save_peaks(daemon)
             store_scope.cancel()
 
 

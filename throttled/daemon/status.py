@@ -35,6 +35,7 @@ def status_of(daemon: Daemon) -> dict[str, Any]:
         "connections": {name: len(each.connections) for name, each in daemon.listeners.items()},
         "workers": [{**dict(info), "count": n} for info, n in kinds.most_common(_MAX_WORKER_KINDS)],
         "postfix_requests": dict(daemon.postfix.requests),
+        "recipient_delimiter": engine.ruleset.delimiter,
         "events": statistics.events,
         "interventions": len(engine.interventions.current()),
         "throttles": [

@@ -1,1 +1,1 @@
-"""From an event to a decision, and what admins see of that and do to it."""
+"""The one place that decides. Sources import `request` and `engine`; the rest is private."""

@@ -1,4 +1,7 @@
-"""Notices when a key crosses a limit: once for each key and window, however often it tries."""
+"""Notices when a key crosses a limit: once for each key and window, however often it tries.
+
+A block is news each time.
+"""
 
 import logging
 import math
@@ -6,14 +9,12 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
-from throttled.counting.buckets import Window
-from throttled.engine.decision import Overage
+from throttled.engine.bill import Overage
 from throttled.logs import log_fields
 
 log = logging.getLogger(__name__)
 
 MAX_REMEMBERED_KEYS = 50_000
-_SHORTEST_QUIET = 60
 
 Alert = dict[str, Any]
 
@@ -25,14 +26,12 @@ class Alerts:
         self._quiet: OrderedDict[tuple[str, str], dict[str | int, float]] = OrderedDict()
 
     def notice(self, overage: Overage, blocked_until: float | None) -> None:
-        charge, limit, reading = overage
+        charge, limit, reading, _ = overage
         limits, now = charge.meter, charge.at
         quiet = self._quiet_times(limits.name, charge.key)
-        if quiet.get(limit.label, 0) > now:
+        if quiet.get(limit.label, 0) > now and not blocked_until:
             return
-        bucket = reading.bucket
-        is_window = isinstance(bucket, Window)
-        quiet[limit.label] = reading.stamp if is_window else now + max(bucket.span, _SHORTEST_QUIET)
+        quiet[limit.label] = charge.quiet_until(reading)
         alert = {**overage.facts(), "action": overage.action.value, "shadow": limits.shadow}
         if blocked_until:
             alert["blocked_until"] = math.ceil(blocked_until)

@@ -1,97 +1,100 @@
-"""The path of every event: `plan` finds its charges, and `decide` settles them in the store."""
+"""The path of every request, from `answer` down."""
 
+import logging
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
 from throttled.counting.charge import Charge
 from throttled.engine.alerts import Alerts
-from throttled.engine.decision import ALLOW, Bill, Decision, decide, overages
-from throttled.engine.interventions import Interventions, is_delivery
+from throttled.engine.bill import Bill, Overage, enforced, outcome_of, outcome_of_block, overages
+from throttled.engine.blocks import Blocks, tripping
+from throttled.engine.interventions import Interventions
+from throttled.engine.messages import Charges, Messages
 from throttled.engine.peaks import Peaks
+from throttled.engine.precedence import Precedence
+from throttled.engine.request import ALLOW, SMTP, Outcome, Request, Session
 from throttled.engine.statistics import Statistics
-from throttled.engine.tripwire import Tripwire
+from throttled.engine.waiting import Waiting, deferral_in_place_of
+from throttled.logs import log_fields
 from throttled.rules.event import Event
-from throttled.rules.limits import REFUSALS, Action, Limits, strongest
+from throttled.rules.limits import REFUSALS, STRENGTH, Action, Limits, strongest
+from throttled.rules.parts import next_instalment
 from throttled.rules.ruleset import Ruleset
-from throttled.stores.base import Clock, Note, Store
+from throttled.stores.base import Clock, Store
+
+log = logging.getLogger(__name__)
 
 
 class Engine:
+    """Decides for every source, so that the same question always gets the same answer.
+
+    It owns the rules in force, the interventions, and all that spans several requests. The counts
+    are the store's. Whoever makes an engine runs its store, and `blocks.run` beside it.
+    """
+
     def __init__(self, ruleset: Ruleset, store: Store, clock: Clock = time.time) -> None:
         self.store = store
         self.clock = clock
-        self.interventions = Interventions(ruleset, clock)
-        self.tripwire = Tripwire(self.interventions, store, clock)
+        self.ruleset = ruleset
         self.alerts = Alerts()
         self.peaks = Peaks()
         self.statistics = Statistics()
-        store.on_note = self._on_note
-        self.ruleset = ruleset
+        self.waiting = Waiting()
+        self.interventions = Interventions(ruleset, clock)
+        self.precedence = Precedence(ruleset, self.interventions)
+        self.blocks = Blocks(self.interventions, self.precedence, self.alerts, store, clock)
+        self._messages = Messages(self.precedence, clock)
+        store.on_note = self.blocks.on_note
+        store.meter_of = self.precedence.limits_of
         self.configure(ruleset)
 
     def configure(self, ruleset: Ruleset) -> None:
+        former = self.ruleset.throttles
         for name, throttle in ruleset.throttles.items():
-            if throttle.custom and (older := self.ruleset.throttles.get(name)):
-                throttle.given.update(older.given)
-        self.ruleset = ruleset
-        self._can_trip = any(throttle.limits.block_for for throttle in ruleset.throttles.values())
+            if throttle.custom and name in former:
+                throttle.given.update(former[name].given)
+        self.ruleset = self.precedence.ruleset = ruleset
         self.interventions.configure(ruleset)
+        self._messages.configure(ruleset)
         self.peaks.configure(ruleset, self.clock())
+        self.blocks.review(former)
 
-    def plan(
-        self,
-        event: Event,
-        can_refuse: bool = True,
-        reasons: dict[str, str] | None = None,
-        without: Collection[str] | None = None,
-    ) -> Bill:
-        """`reasons` is told why each throttle whose filter matches has no charge.
-
-        The throttles named in `without` do not see the event, so their blocks do not either.
-        """
-        bill = Bill()
-        routes = self.ruleset.candidates(event)
-        if without:
-            routes = [route for route in routes if route.throttle.name not in without]
-        if routes:
-            counted = self.ruleset.exemptions.apply(event)
-            for route in routes:
-                if isinstance(counted, str):
-                    if reasons is not None and route.match(event):
-                        reasons[route.throttle.name] = counted
-                elif matched := route.match(counted):
-                    charges = route.throttle.charges(matched, can_refuse)
-                    if not isinstance(charges, str):
-                        bill += charges
-                    elif reasons is not None:
-                        reasons[route.throttle.name] = charges
-            if self._can_trip and is_delivery(event):
-                bill.is_delivery = True
-        if self.interventions.by_name:
-            self.interventions.apply(event, bill, can_refuse, reasons)
-        return bill
-
-    async def decide(self, bills: Sequence[Bill]) -> list[Decision]:
-        """Charge the bills in order, each all or nothing. Never waits for the disk."""
+    async def answer(self, requests: Sequence[Request]) -> list[Outcome]:
+        """Decide in order, and charge each request all or nothing. Never waits for the disk."""
         started = time.perf_counter()
-        for bill in bills:
-            if bill.block and bill.block.can_refuse:
+        bills, to_charge = [], []
+        to_look: Charges = []
+        for request in requests:
+            if request.ability is SMTP:
+                bill = self._messages.plan(request)
+            else:
+                bill = self.precedence.bill_for(request, request.event)
+            bills.append(bill)
+            if request.trace:
+                request.trace.charges = [*bill]
+            if bill.block and request.ability.when_blocked is not Action.DELAY:
                 bill.clear()
-        if charged := [bill for bill in bills if bill]:
-            await self.store.charge(charged)
-        decisions = []
-        weighed, observe = self.statistics.weighed, self.peaks.observe
-        for bill in bills:
-            within_limits = bill.block is None
-            for charge in bill:
-                weighed[charge.meter.name] += 1
-                observe(charge)
-                if charge.usage > 1:
-                    within_limits = False
-            decisions.append(ALLOW if within_limits else self._enforce(bill))
-        self.statistics.events += len(bills)
-        self.statistics.latency.add(time.perf_counter() - started, len(bills))
-        return decisions
+            elif request.look:
+                to_look += bill
+            elif bill:
+                to_charge.append(bill)
+        if to_charge:
+            await self.store.charge(to_charge)
+        if to_look:
+            await self.store.peek(to_look)
+        before = self.statistics.events
+        outcomes: list[Outcome] = []
+        refunds: Charges = []
+        for request, bill in zip(requests, bills, strict=True):
+            outcomes.append(self._conclude(request, bill, [] if request.look else refunds))
+        self.statistics.latency.add(time.perf_counter() - started, self.statistics.events - before)
+        if refunds:
+            await self.store.give_back([charge for charge in refunds if self._still_fits(charge)])
+        return outcomes
+
+    def end_session(self, session: Session) -> None:
+        self._messages.end(session)
 
     async def feedback(self, event: Event, spam: bool) -> int:
         """Move the dynamic limits of the event's keys, and return how many keys that was."""
@@ -99,52 +102,106 @@ class Engine:
             throttles = [r.throttle for r in self.ruleset.candidates(event) if r.match(event)]
         else:
             throttles = list(self.ruleset.throttles.values())
-        counted = self.ruleset.exemptions.apply(event)
-        if isinstance(counted, str):
-            return 0
-        bill = Bill()
-        for throttle in throttles:
-            # A verdict has no size, but must still find the keys of a throttle with a cost.
-            charges = throttle.charges(
-                {**counted, throttle.cost: 1} if throttle.cost else counted, False
-            )
-            bill += [] if isinstance(charges, str) else charges
-        self.interventions.apply(event, bill, False, None)
-        dynamic = [Charge(charge.meter, charge.key, 0) for charge in bill if charge.meter.dynamic]
+        dynamic = [
+            Charge(limits, key, 0)
+            for key, limits in self.precedence.keys_of_verdict(event, throttles)
+            if limits.dynamic
+        ]
         if dynamic:
             await self.store.feedback(dynamic, spam)
         return len(dynamic)
 
-    def limits_for(self, throttle: str, key: str) -> Limits | None:
-        found = self.ruleset.throttles.get(throttle)
-        if found and self.interventions.by_name:
-            return self.interventions.override(throttle, key) or found.limits_for(key)
-        return found.limits_for(key) if found else None
+    def _conclude(self, request: Request, bill: Bill, refunds: Charges) -> Outcome:
+        if request.trace:
+            request.trace.matched = list(dict.fromkeys(charge.meter.name for charge in bill))
+        is_plain = bill.block is None and bill.settled is None
+        for charge in bill:
+            if charge.usage > 1:
+                is_plain = False
+        if not request.look:
+            self.statistics.events += 1
+            for charge in bill:
+                self.statistics.weighed[charge.meter.name] += 1
+                self.peaks.observe(charge)
+        outcome = ALLOW if is_plain else self._decide(request, bill, refunds)
+        if request.ability is SMTP:
+            return self._messages.conclude(request, bill, outcome, refunds)
+        if request.paced_by:
+            return replace(outcome, instalment=next_instalment(bill))
+        return outcome
 
-    def _on_note(self, name: str, note: Note | None) -> None:
-        removed = None if note else self.interventions.by_name.get(name)
-        self.interventions.on_note(name, note)
-        if removed and removed.tripped and (removed.until or 0) > self.clock():
-            # It may have been lifted on another host, which cannot reach what this one keeps.
-            self.alerts.forget(removed.tripped, removed.key)
-            throttle = self.ruleset.throttles.get(removed.tripped)
-            if throttle and throttle.limits.local:
-                self.tripwire.reset_later(throttle.limits, removed.key)
+    def _decide(self, request: Request, bill: Bill, refunds: Charges) -> Outcome:
+        found = list(overages(bill, request.ability))
+        in_force = enforced(found)
+        if bill.settled:
+            outcome = bill.settled
+        elif bill.block:
+            outcome = outcome_of_block(bill.block, in_force, request.ability, self.clock())
+        else:
+            outcome = outcome_of(in_force)
+            if (
+                outcome.delay_ms
+                and request.ability is SMTP
+                and not self._wait(request, in_force, outcome)
+            ):
+                outcome = deferral_in_place_of(outcome)
+                refunds += [charge for charge in bill if not charge.meter.count_refused]
+        if not request.look:
+            self._report(request, found, outcome, refunds)
+        if outcome.message and request.ability is not SMTP and "recipients" in request.event:
+            outcome = self._sparing_exempt_recipients(request, bill, in_force, outcome)
+        return outcome
 
-    def _enforce(self, bill: Bill) -> Decision:
-        found = list(overages(bill))
-        decision = decide(bill.block, found)
-        refused = decision.action in REFUSALS
+    def _sparing_exempt_recipients(
+        self, request: Request, bill: Bill, found: list[Overage], outcome: Outcome
+    ) -> Outcome:
+        """For a source that asks once about all recipients, and can answer each by itself."""
+        stopping = {
+            o.charge.meter.name for o in found if STRENGTH[o.action] > STRENGTH[Action.DELAY]
+        }
+        exempt = self.precedence.exempt_recipients(
+            request.event, [bill.blocked_in] if bill.blocked_in else stopping
+        )
+        refused = outcome.action in REFUSALS
+        charged = {c.meter.name for c in bill if exempt and (c.meter.count_refused or not refused)}
+        return replace(outcome, exempt_recipients=exempt, charged=sorted(charged) or None)
+
+    def _wait(self, request: Request, found: list[Overage], delay: Outcome) -> bool:
+        """Take a place among the delayed requests, if there is one."""
+        keys = list({overage.charge.key for overage in found if overage.action is Action.DELAY})
+        now = self.clock()
+        has_room = self.waiting.has_room(keys, now)
+        if request.session and has_room:
+            self.waiting.add(keys, now + delay.delay_ms / 1000)
+        elif request.session:
+            log_fields(log, logging.WARNING, "too many waiting, so deferred", {"key": keys[0]})
+        return has_room
+
+    def _report(
+        self, request: Request, found: list[Overage], outcome: Outcome, refunds: Charges
+    ) -> None:
+        """Make the blocks, alerts and figures that follow from a request."""
+        # One message that is merely too large is no reason for a block, now or at the next one.
+        too_large = {
+            o.charge
+            for o in found
+            if outcome.action in REFUSALS and o.never_fits and o.limit in tripping(o.charge.meter)
+        }
+        refunds += [charge for charge in too_large if charge.meter.count_refused]
         asked: dict[Charge[Limits], list[Action]] = {}
         for overage in found:
-            throttle = self.ruleset.throttles.get(overage.charge.meter.name)
-            # Anyone can flood a mailbox, and must not lock its owner out by that.
-            by_user = throttle is not None and throttle.type == "user" and not bill.is_delivery
-            self.alerts.notice(overage, self.tripwire.check(overage, by_user, refused))
+            until = (
+                None if overage.charge in too_large else self.blocks.trip(overage, request.event)
+            )
+            self.alerts.notice(overage, until)
             asked.setdefault(overage.charge, []).append(overage.action)
         for charge, actions in asked.items():
             self.statistics.over[charge.meter.name, strongest(actions), charge.meter.shadow] += 1
-        self.statistics.blocked += bill.block is not None
-        if decision.delay_ms:
-            self.statistics.delay.add(decision.delay_ms / 1000)
-        return decision
+        self.statistics.blocked += outcome.blocked is not None
+        if outcome.delay_ms:
+            self.statistics.delay.add(outcome.delay_ms / 1000)
+
+    def _still_fits(self, charge: Charge[Limits]) -> bool:
+        """Giving back to buckets that have since been replaced would drop the new ones' counts."""
+        limits = self.precedence.limits_of(charge.meter.name, charge.key)
+        return limits is not None and limits.layout.signature == charge.meter.layout.signature

@@ -1,65 +1,70 @@
-"""What `send` and `explain` say of an event."""
+"""`send` and `explain`: a request takes its real path, and the engine gives account of it."""
 
 from typing import Any
 
 from throttled.counting.charge import Charge
-from throttled.engine.decision import Bill, Decision, decide, overages, period_of
+from throttled.engine.bill import Trace, overages
 from throttled.engine.engine import Engine
 from throttled.engine.listing import row_of
-from throttled.rules.event import Event
-from throttled.rules.filter_match import compile_filter, why_not
-from throttled.rules.known_events import POSTFIX_EVENTS, POSTFIX_MESSAGE
+from throttled.engine.request import SMTP, Request
+from throttled.rules.filter_match import compile_filter, for_event, why_not
+from throttled.rules.known_events import MESSAGE_STAGES, POSTFIX_MESSAGE
 from throttled.rules.limits import Limits
 from throttled.rules.throttle import Throttle
 from throttled.units import tidy
 
+_FOR_WORKERS = ("exempt_recipients", "charged")
 
-def describe(decision: Decision, bill: Bill) -> dict[str, Any]:
+
+async def send(engine: Engine, request: Request) -> dict[str, Any]:
+    request.trace = trace = Trace()
+    (outcome,) = await engine.answer([request])
+    details = {k: v for k, v in outcome.details().items() if k not in _FOR_WORKERS}
     return {
-        "action": decision.action.value,
-        "delay_ms": decision.delay_ms,
-        **decision.details(),
-        "matched": list(dict.fromkeys(charge.meter.name for charge in bill)),
-        "blocked": bill.block.key if bill.block else None,
+        "action": outcome.action.value,
+        "delay_ms": outcome.delay_ms,
+        **details,
+        "matched": trace.matched,
+        "blocked": outcome.blocked,
     }
 
 
-async def explain(engine: Engine, event: Event, can_refuse: bool) -> dict[str, Any]:
-    """Take the path of a real event, but charge nothing."""
-    reasons: dict[str, str] = {}
-    bill = engine.plan(event, can_refuse, reasons)
+async def explain(engine: Engine, request: Request) -> dict[str, Any]:
+    request.look = True
     throttles = list(engine.ruleset.throttles.values())
-    if bill:
-        await engine.store.peek(bill)
+    answer = await send(engine, request)
+    trace = request.trace or Trace()
+    if trace.charges and not trace.matched:
+        await engine.store.peek(trace.charges)
     entries = []
     for throttle in throttles:
-        keys = [_key_entry(charge) for charge in bill if charge.meter.name == throttle.name]
-        reason = None if keys else reasons.get(throttle.name) or _mismatch(throttle, event)
+        keys = [_key_entry(c, request) for c in trace.charges if c.meter.name == throttle.name]
+        reason = trace.reasons.get(throttle.name)
         entries.append(
             {
                 "throttle": throttle.name,
                 "matched": bool(keys),
-                "reason": reason,
+                "reason": None if keys else reason or _mismatch(engine, throttle, request),
                 "shadow": throttle.limits.shadow,
                 "keys": keys,
             }
         )
-    return {**describe(decide(bill.block, list(overages(bill))), bill), "throttles": entries}
+    return {**answer, "throttles": entries}
 
 
-def _mismatch(throttle: Throttle, event: Event) -> str:
-    tree = throttle.filter.tree
-    if compile_filter(tree)(event):
+def _mismatch(engine: Engine, throttle: Throttle, request: Request) -> str:
+    tree, event, delimiter = throttle.filter.tree, request.event, engine.ruleset.delimiter
+    name = event.get("event", "")
+    in_message = request.ability is SMTP and name in MESSAGE_STAGES
+    if in_message and not for_event(tree, name) and for_event(tree, POSTFIX_MESSAGE):
+        event = {**event, "event": POSTFIX_MESSAGE}
+    if compile_filter(tree, delimiter)(event):
         return "the filter matches none of the recipients that count"
-    if event.get("event") in POSTFIX_EVENTS and compile_filter(tree)(
-        event | {"event": POSTFIX_MESSAGE}
-    ):
-        return f"it counts each message once; explain event={POSTFIX_MESSAGE} shows how"
-    return f"the filter {why_not(tree, event)}"
+    return f"the filter {why_not(tree, event, delimiter)}"
 
 
-def _key_entry(charge: Charge[Limits]) -> dict[str, Any]:
-    over = {overage.reading.position: overage for overage in overages(Bill([charge]))}
+def _key_entry(charge: Charge[Limits], request: Request) -> dict[str, Any]:
+    over = {overage.reading.position: overage for overage in overages([charge], request.ability)}
     buckets = []
     for reading in charge.readings():
         row = row_of(charge, reading._replace(level=max(reading.level - charge.cost, 0)))
@@ -69,7 +74,7 @@ def _key_entry(charge: Charge[Limits]) -> dict[str, Any]:
                 "bucket": row.bucket,
                 "count": row.used,
                 "limit": row.limit,
-                "period": period_of(reading),
+                "period": reading.bucket.period,
                 "resets_at": row.resets_at,
                 "action": overage.action.value if overage else "allow",
             }

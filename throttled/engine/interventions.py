@@ -4,37 +4,57 @@ import json
 import logging
 import math
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
-from throttled.counting.charge import Charge
-from throttled.engine.decision import Bill, Block
 from throttled.rules.addresses import Network, parse_ip
-from throttled.rules.event import Event, spellings_of_recipients, text_of
+from throttled.rules.event import Event, text_of
 from throttled.rules.limits import Limits
 from throttled.rules.overrides import Overrides
 from throttled.rules.ruleset import Ruleset
 from throttled.rules.selectors import bounded_key
-from throttled.rules.throttle import Throttle
 from throttled.stores.base import Clock, Note
 
 log = logging.getLogger(__name__)
 
 MAX_INTERVENTIONS = 10_000
+# Version 2 added `logins` and `trips`. A reader ignores the fields that it does not know.
+_NOTE_VERSION = 2
 
 Kind = Literal["block", "exempt", "override"]
 
 
 @dataclass(frozen=True)
+class Trip:
+    """Why a throttle's `block_for` blocked a key. A note of version 1 tells no figures."""
+
+    throttle: str
+    key: str
+    until: float
+    logins: bool = False
+    host: str = ""
+    shape: str = ""  # of the bucket that was over
+    span: float = 0
+    limit: float = 0
+    count: float = 0
+
+
+@dataclass(frozen=True)
 class Intervention:
+    """A block, an exemption or an override of one key, made by an admin or by `block_for`."""
+
     kind: Kind
     key: str
-    throttle: str | None
+    throttle: str | None  # None: in all of them
     until: float | None
     since: float
     by: str
     settings: dict[str, Any] = field(default_factory=dict)
-    tripped: str | None = None  # the throttle whose block_for made it
+    tripped: str | None = None  # the throttle that made it; None if an admin did
+    logins: bool = False  # a block that refuses logins too
+    # An admin's entry keeps those of the block that it replaced, for `lift`.
+    trips: tuple[Trip, ...] = ()
 
     @property
     def name(self) -> str:
@@ -45,14 +65,24 @@ class Intervention:
     def is_pattern(self) -> bool:
         return self.kind == "override" and names_many(self.key)
 
+    def as_json(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if name != "trips"}
+
     def as_note(self) -> Note:
-        return Note(json.dumps(asdict(self)), self.until)
+        return Note(json.dumps({"version": _NOTE_VERSION, **asdict(self)}), self.until)
 
     @classmethod
     def from_note(cls, note: Note) -> "Intervention":
-        # A newer daemon on the same Redis may have added fields.
-        stored = json.loads(note.text)
-        return cls(**{name: stored[name] for name in cls.__dataclass_fields__})
+        stored = _known_fields(cls, json.loads(note.text))
+        if "trips" in stored:
+            stored["trips"] = tuple(Trip(**_known_fields(Trip, trip)) for trip in stored["trips"])
+        elif stored["tripped"]:
+            stored["trips"] = (Trip(stored["tripped"], stored["key"], stored["until"]),)
+        return cls(**stored)
+
+
+def _known_fields(kind: type[Trip | Intervention], stored: dict[str, Any]) -> dict[str, Any]:
+    return {name: stored[name] for name in kind.__dataclass_fields__ if name in stored}
 
 
 def _name(kind: Kind, throttle: str | None, key: str) -> str:
@@ -64,23 +94,12 @@ def names_many(key: str) -> bool:
     return any(mark in key for mark in "*?/")
 
 
-def plain_key(typed: str) -> str:
-    network = Network.parse(typed)
-    return str(network) if network else bounded_key(typed.lower())
-
-
-def is_delivery(event: Event) -> bool:
-    """Whether its `user` is the one who gets the mail."""
-    return bool(event.get("event", "").startswith("mail_delivery_"))
-
-
-def _is_recipient(throttle: Throttle, key: str, event: Event) -> bool:
-    if throttle.custom:
-        return key in map(str.lower, spellings_of_recipients(event))
-    return "recipient" in throttle.selector.fields
-
-
 class Interventions:
+    """This host's copy of all that are in force, and the ways to find one.
+
+    Which of several applies is settled in `precedence`. Keys to look for are in lower case.
+    """
+
     def __init__(self, ruleset: Ruleset, clock: Clock) -> None:
         # Empty nearly always, and then the engine skips everything else here.
         self.by_name: dict[str, Intervention] = {}
@@ -114,86 +133,10 @@ class Interventions:
             self._next_expiry = min(self._next_expiry, new.until or math.inf)
 
     def current(self) -> list[Intervention]:
-        self._expire()
+        self.expire()
         return list(self.by_name.values())
 
-    def override(self, throttle: str, key: str) -> Limits | None:
-        self._expire()
-        if exact := self._find("override", throttle, [key.lower()]):
-            return self._limits_of(exact)
-        if self._patterns is None:
-            self._patterns = self._compile_patterns()
-        patterns = self._patterns.get(throttle)
-        return patterns.find(key) if patterns else None
-
-    def exemption(self, throttle: str, keys: list[str]) -> Intervention | None:
-        """The keys are in lower case."""
-        return self._find("exempt", None, keys) or self._find("exempt", throttle, keys)
-
-    def apply(
-        self, event: Event, bill: Bill, can_refuse: bool, reasons: dict[str, str] | None
-    ) -> None:
-        """Drop the exempt charges, give others their overrides, and note a block."""
-        self._expire()
-        identities = self._identities(event)
-        charges = [*bill]
-        bill.clear()
-        # Blocking an account must not hold up the mail that others send to it.
-        delivery = is_delivery(event)
-        block = None if delivery else self._find("block", None, identities)
-        met_in = None
-        for charge in charges:
-            name, key = charge.meter.name, charge.key.lower()
-            exempt = self.exemption(name, [key, *identities])
-            if not block:
-                receives = delivery or _is_recipient(self._ruleset.throttles[name], key, event)
-                block = self._block_in(name, key, identities, receives, exempt is not None)
-                met_in = name
-            if exempt:
-                if reasons is not None:
-                    reasons[name] = f"{exempt.key} is exempt, by throttlectl"
-            elif limits := self.override(name, key):
-                bill.append(Charge(limits, charge.key, charge.cost, charge.can_refuse))
-            else:
-                bill.append(charge)
-        if block:
-            left = None if block.until is None else block.until - self._clock()
-            bill.block = Block(block.key, left, can_refuse, met_in)
-
-    def _identities(self, event: Event) -> list[str]:
-        user = text_of(event.get("user"))
-        identities = [bounded_key(user.lower())] if user else []
-        if self._prefixes and (address := parse_ip(text_of(event.get("remote_ip")))):
-            prefixes = (prefix for width, prefix in self._prefixes if width == address[0])
-            identities += [str(Network.around(address, prefix)) for prefix in prefixes]
-        return identities
-
-    def _find(self, kind: Kind, throttle: str | None, keys: list[str]) -> Intervention | None:
-        for key in keys:
-            found = self.by_name.get(_name(kind, throttle, key))
-            if found and found.kind == kind:
-                return found
-        return None
-
-    def _block_in(
-        self, throttle: str, key: str, identities: list[str], receives: bool, exempt: bool
-    ) -> Intervention | None:
-        """The block that one charge meets. `receives`: the key is the one who gets the mail."""
-        if not receives and (everywhere := self._admins_block(None, [key])):
-            return everywhere
-        if not exempt and (own := self._find("block", throttle, [key])):
-            return own
-        return self._admins_block(throttle, [key, *identities])
-
-    def _admins_block(self, throttle: str | None, keys: list[str]) -> Intervention | None:
-        """What an admin types may be a user, a network or a key. What tripped is only itself."""
-        for key in keys:
-            found = self._find("block", throttle, [key])
-            if found and not found.tripped:
-                return found
-        return None
-
-    def _expire(self) -> None:
+    def expire(self) -> None:
         now = self._clock()
         if now >= self._next_expiry:
             for name, entry in list(self.by_name.items()):
@@ -202,13 +145,36 @@ class Interventions:
             ends = (entry.until or math.inf for entry in self.by_name.values())
             self._next_expiry = min(ends, default=math.inf)
 
+    def find(self, kind: Kind, throttle: str | None, keys: Iterable[str]) -> list[Intervention]:
+        entries = (self.by_name.get(_name(kind, throttle, key)) for key in keys)
+        return [entry for entry in entries if entry and entry.kind == kind]
+
+    def override(self, throttle: str, key: str) -> Limits | None:
+        if exact := self.by_name.get(_name("override", throttle, key.lower())):
+            return self._limits_of(exact)
+        if self._patterns is None:
+            self._patterns = self._compile_patterns()
+        patterns = self._patterns.get(throttle)
+        return patterns.find(key) if patterns else None
+
+    def identities(self, event: Event) -> list[str]:
+        """The keys that stand for whoever causes the event: user, domain, address and networks."""
+        user = text_of(event.get("user")).lower()
+        identities = [bounded_key(user)] if user else []
+        if "@" in user:
+            identities.append(user[user.rindex("@") :])
+        if self._prefixes and (address := parse_ip(text_of(event.get("remote_ip")))):
+            prefixes = (prefix for width, prefix in self._prefixes if width == address[0])
+            identities += [str(Network.around(address, prefix)) for prefix in prefixes]
+        return identities
+
     def _limits_of(self, entry: Intervention) -> Limits | None:
         if entry.name not in self._limits:
             self._limits[entry.name] = None
             try:
                 if throttle := self._ruleset.throttles.get(entry.throttle or ""):
                     origin = f"{entry.key} (throttlectl)"
-                    self._limits[entry.name] = throttle.limits_from(entry.settings, origin)
+                    self._limits[entry.name] = throttle.read_override(entry.settings, origin)
             except ValueError as error:
                 log.error("the override of %s no longer fits its throttle: %s", entry.key, error)
         return self._limits[entry.name]

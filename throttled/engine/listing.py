@@ -40,10 +40,13 @@ def row_of(charge: Charge[Limits], reading: Reading) -> Row:
     )
 
 
+def is_full(reading: Reading) -> bool:
+    return reading.level + 1 > reading.bucket.limit + TOLERANCE
+
+
 def _is_limiting(reading: Reading) -> bool:
     """A bucket that refuses never gets past its limit; it is limiting once it is full."""
-    bucket = reading.bucket
-    return reading.over or (bucket.refuses and reading.level + 1 > bucket.limit + TOLERANCE)
+    return reading.over or (reading.bucket.refuses and is_full(reading))
 
 
 async def list_rows(
@@ -57,7 +60,7 @@ async def list_rows(
     pattern = None if key_pattern is None else Pattern(key_pattern.lower())
 
     def rows(name: str, key: str, record: bytes, now: float) -> Iterator[Row]:
-        if limits := engine.limits_for(name, key):
+        if limits := engine.precedence.limits_of(name, key):
             charge = Charge(limits, key, 0)
             charge.weigh(record, now)
             for reading, configured in zip(charge.readings(), limits.buckets, strict=True):

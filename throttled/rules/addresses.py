@@ -1,8 +1,12 @@
 """Mail addresses and IP addresses, in the forms in which they are compared."""
 
+import re
 import socket
 from typing import NamedTuple
 
+DEFAULT_DELIMITER = "+"
+# As in Postfix.
+_NEVER_SPLIT = re.compile("mailer-daemon|double-bounce|owner-.*|.*-request")
 _BOUNCE_SENDERS = frozenset(("postmaster", "mailer-daemon", "null", "fetchmail-daemon", "mdaemon"))
 _IPV4_MAPPED = 0xFFFF
 
@@ -18,12 +22,16 @@ def plain_address(address: str) -> str:
     return address.lower().removesuffix(".")
 
 
-def plain_recipient(address: str) -> str:
-    address = plain_address(address)
-    if "+" not in address:
+def plain_recipient(address: str, delimiter: str = DEFAULT_DELIMITER) -> str:
+    """Also without its extension, which starts at the first of the delimiter's characters."""
+    address = address.lower().removesuffix(".")
+    if len(delimiter) == 1 and delimiter not in address:
         return address
     local, domain = split_address(address)
-    local = local[:1] + local[1:].partition("+")[0]
+    if "-" in delimiter and _NEVER_SPLIT.fullmatch(local):
+        return address
+    for mark in delimiter:
+        local = local[:1] + local[1:].partition(mark)[0]
     return f"{local}@{domain}" if domain else local
 
 

@@ -80,10 +80,12 @@ def recipients_of(event: Event) -> list[str]:
     return recipients or texts_of(event.get("recipient"))
 
 
-def spellings_of_recipients(event: Event) -> list[str]:
-    """Every recipient as given, and without its +detail."""
+def spellings_of_recipients(event: Event, delimiter: str) -> list[str]:
+    """Every recipient as given, and without its extension."""
     given = recipients_of(event)
-    return given + [plain_recipient(recipient) for recipient in given if "+" in recipient]
+    return given + [
+        plain_recipient(to, delimiter) for mark in delimiter for to in given if mark in to
+    ]
 
 
 def with_recipients(event: Event, keep: Callable[[str], object]) -> Event | None:

@@ -1,9 +1,15 @@
-"""Users, networks and recipients that are not counted. A look-up costs the same for any size."""
+"""Whose events are not counted. A look-up costs the same for a list of any size."""
 
 import re
 from dataclasses import dataclass, field
 
-from throttled.rules.addresses import Network, parse_ip, plain_recipient
+from throttled.rules.addresses import (
+    DEFAULT_DELIMITER,
+    Network,
+    parse_ip,
+    plain_address,
+    plain_recipient,
+)
 from throttled.rules.event import Event, text_of, with_recipients
 
 DEFAULT_RECIPIENTS = ("postmaster", "mailer-daemon")
@@ -13,8 +19,9 @@ _ROUTED = re.compile("[%!@]")
 class Entries:
     """One kind of entries, from the config or from one map file. A changed map replaces them."""
 
-    def __init__(self, kind: str) -> None:
+    def __init__(self, kind: str, delimiter: str = DEFAULT_DELIMITER) -> None:
         self.kind = kind
+        self.delimiter = delimiter
         self.members: set[str] = set()
         self.networks: dict[tuple[int, int], set[int]] = {}
 
@@ -32,7 +39,8 @@ class Entries:
         name = entry.removeprefix("*") if entry.startswith("*@") else entry
         if name in ("", "@") or "*" in name or "?" in name:
             raise ValueError(f'"{entry[:60]}" is not a name, an address or "*@domain"')
-        self.members.add(plain_recipient(name) if self.kind == "recipients" else name.lower())
+        is_recipient = self.kind == "recipients"
+        self.members.add(plain_recipient(name, self.delimiter) if is_recipient else name.lower())
 
     def replace_with(self, newer: "Entries") -> None:
         self.members, self.networks = newer.members, newer.networks
@@ -54,6 +62,8 @@ class Exemptions:
     users: list[Entries] = field(default_factory=list)
     networks: list[Entries] = field(default_factory=list)
     recipients: list[Entries] = field(default_factory=list)
+    senders: list[Entries] = field(default_factory=list)
+    delimiter: str = DEFAULT_DELIMITER
 
     def apply(self, event: Event) -> Event | str:
         """The event without its exempt recipients, or the reason why all of it is exempt."""
@@ -64,6 +74,9 @@ class Exemptions:
             for entries in self.networks:
                 if entries.has_address(address):
                     return "the client's network is exempt"
+        for entries in self.senders:
+            if entries.has_user(plain_address(text_of(event.get("sender")))):
+                return "the sender is exempt"
         if self.recipients:
             recipient = event.get("recipient")
             if "recipients" in event or (recipient and not self._counts(str(recipient))):
@@ -71,7 +84,7 @@ class Exemptions:
         return event
 
     def _counts(self, recipient: str) -> bool:
-        address = plain_recipient(recipient)
+        address = plain_recipient(recipient, self.delimiter)
         local, at, domain = address.rpartition("@")
         for entries in self.recipients:
             members = entries.members

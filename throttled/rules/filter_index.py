@@ -55,7 +55,8 @@ _Clue = tuple[_View, Hashable]
 
 
 class FilterIndex:
-    def __init__(self, filters: Sequence[Node | bool]) -> None:
+    def __init__(self, filters: Sequence[Node | bool], delimiter: str) -> None:
+        self._delimiter = delimiter
         popularity = Counter(
             clue
             for node in filters
@@ -80,7 +81,7 @@ class FilterIndex:
         for field, views in self._views.items():
             value = event.get(field)
             if field in RECIPIENT_NAMES:
-                texts = spellings_of_recipients(event)
+                texts = spellings_of_recipients(event, self._delimiter)
             else:
                 texts = [value] if type(value) is str else texts_of(value)
             for text in texts:

@@ -4,10 +4,12 @@ import operator
 import textwrap
 from collections.abc import Callable, Iterator
 
+from throttled.rules.addresses import DEFAULT_DELIMITER
 from throttled.rules.event import (
     RECIPIENT_NAMES,
     Event,
     number_of,
+    recipients_of,
     spellings_of_recipients,
     text_of,
     texts_of,
@@ -69,13 +71,13 @@ def event_patterns(node: Node) -> list[Comparison] | None:
     return [pattern for patterns in found for pattern in patterns] or None
 
 
-def compile_filter(node: Node) -> Predicate:
+def compile_filter(node: Node, delimiter: str = DEFAULT_DELIMITER) -> Predicate:
     if isinstance(node, Comparison):
-        return _compile_comparison(node)
+        return _compile_comparison(node, delimiter)
     if isinstance(node, Negation):
-        member = compile_filter(node.member)
+        member = compile_filter(node.member, delimiter)
         return lambda event: not member(event)
-    members = [compile_filter(member) for member in node.members]
+    members = [compile_filter(member, delimiter) for member in node.members]
     decisive = node.operator == "OR"
 
     def junction(event: Event) -> bool:
@@ -87,15 +89,15 @@ def compile_filter(node: Node) -> Predicate:
     return junction
 
 
-def _compile_comparison(comparison: Comparison) -> Predicate:
+def _compile_comparison(comparison: Comparison, delimiter: str) -> Predicate:
     field = comparison.field
     if comparison.pattern.literal == "":
         if field in RECIPIENT_NAMES:
-            return lambda event: not spellings_of_recipients(event)
+            return lambda event: not recipients_of(event)
         return lambda event: not texts_of(event.get(field))
     test = _text_test(comparison)
     if field in RECIPIENT_NAMES:
-        return lambda event: any(map(test, spellings_of_recipients(event)))
+        return lambda event: any(map(test, spellings_of_recipients(event, delimiter)))
 
     def compare(event: Event) -> object:
         value = event.get(field)
@@ -130,10 +132,11 @@ def _location_spellings(location: str) -> list[str]:
     return with_line + [spelling.rpartition(":")[0] for spelling in with_line if ":" in spelling]
 
 
-def why_not(node: Node, event: Event) -> str:
+def why_not(node: Node, event: Event, delimiter: str = DEFAULT_DELIMITER) -> str:
     """For a filter that does not match: the part that fails, and what the event has."""
     if isinstance(node, Junction) and node.operator == "AND":
-        return why_not(next(m for m in node.members if not compile_filter(m)(event)), event)
+        failing = next(m for m in node.members if not compile_filter(m, delimiter)(event))
+        return why_not(failing, event, delimiter)
     fields = dict.fromkeys(comparison.field for comparison in comparisons(node))
     facts = ", ".join(_describe(field, event.get(field)) for field in fields)
     return f"needs {textwrap.shorten(_source(node), 200, placeholder=' ...')}, but {facts}"

@@ -1,5 +1,9 @@
 """What is known of the events that Postfix and Dovecot cause."""
 
+from throttled.rules.event import Event
+
+LOGIN_FAILED, LOGIN_SUCCEEDED = LOGIN_EVENTS = ("login_failed", "login_succeeded")
+
 # XCLIENT starts a session afresh.
 POSTFIX_STAGES = {
     "CONNECT": "postfix_connect",
@@ -14,6 +18,9 @@ POSTFIX_STAGES = {
     "VRFY": "postfix_vrfy",
     "ETRN": "postfix_etrn",
 }
+MESSAGE_STAGES = frozenset(
+    ("postfix_mail", "postfix_rcpt", "postfix_data", "postfix_end_of_message")
+)
 POSTFIX_MESSAGE = "postfix_message"
 POSTFIX_EVENTS = (*dict.fromkeys(POSTFIX_STAGES.values()), POSTFIX_MESSAGE)
 POSTFIX_FIELDS = frozenset(
@@ -44,3 +51,12 @@ LACKING_FIELDS: dict[str, frozenset[str]] = {
     "smtp_server_command_finished": frozenset(),
     "mail_delivery_finished": frozenset(("recipient", "recipient_count", "size")),
 }
+
+
+def is_delivery(event: Event) -> bool:
+    """Whether its `user` is the one who gets the mail."""
+    return bool(event.get("event", "").startswith("mail_delivery_"))
+
+
+def is_login(event: Event) -> bool:
+    return event.get("event") in LOGIN_EVENTS

@@ -10,6 +10,8 @@ from throttled.counting.charge import Meter, Reading
 from throttled.rules.messages import Template
 
 MAX_DELAY = 60.0
+DEFAULT_MAX_WAITING = 60
+DEFAULT_MAX_WAITING_PER_KEY = 20
 
 
 class Action(StrEnum):

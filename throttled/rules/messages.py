@@ -59,3 +59,4 @@ TOO_LARGE = Template(
     "This message alone exceeds the rate limit of {limit} per {period} ({throttle})"
 )
 BLOCKED = Template("Blocked for now; try again later, or ask the mail administrator")
+TOO_MANY_WAITING = Template("Rate limit exceeded, and too many are waiting; try again later")

@@ -30,9 +30,12 @@ class Route(NamedTuple):
 
 
 class Ruleset:
+    """The rules of one config: its throttles by name, and what is exempt from all of them."""
+
     def __init__(self, throttles: Iterable[Throttle], exemptions: Exemptions) -> None:
         self.throttles = {throttle.name: throttle for throttle in throttles}
         self.exemptions = exemptions
+        self.delimiter = exemptions.delimiter
         self._by_name: dict[str, tuple[list[Route], FilterIndex | None]] = {}
 
     def routes(self, name: str) -> list[Route]:
@@ -44,17 +47,31 @@ class Ruleset:
         routes, index = self._by_name.get(name) or self._arrange(name)
         return [routes[position] for position in index.candidates(event)] if index else routes
 
+    def exempts(self, throttle: Throttle, key: str) -> bool:
+        """Whether no event with this key counts. Only a key of one field can tell."""
+        if len(throttle.selector.fields) != 1:
+            return False
+        (field,) = throttle.selector.fields
+        if field == "remote_ip":
+            key = key.partition("/")[0]
+        event = {field: f"@{key}" if throttle.type == "domain" else key}
+        lists = filter(None, (self.exemptions, throttle.exemptions))
+        return any(isinstance(exemptions.apply(event), str) for exemptions in lists)
+
     def _arrange(self, name: str) -> tuple[list[Route], FilterIndex | None]:
         routes, conditions = [], []
         for throttle in self.throttles.values():
             if condition := for_event(throttle.filter.tree, name):
                 per_recipient = any(term.field == "recipient" for term in comparisons(condition))
-                compiled = None if condition is True else compile_filter(condition)
+                compiled = None if condition is True else compile_filter(condition, self.delimiter)
                 routes.append(Route(throttle, compiled, per_recipient))
                 conditions.append(condition)
         if len(self._by_name) >= _MAX_REMEMBERED_NAMES:
             self._by_name.clear()
-        arranged = routes, FilterIndex(conditions) if len(routes) >= _INDEX_FROM else None
+        arranged = (
+            routes,
+            FilterIndex(conditions, self.delimiter) if len(routes) >= _INDEX_FROM else None,
+        )
         if len(name) <= 256:
             self._by_name[name] = arranged
         return arranged

@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 
-from throttled.rules.addresses import is_bounce, masked_ip
+from throttled.rules.addresses import DEFAULT_DELIMITER, is_bounce, masked_ip, plain_recipient
 from throttled.rules.event import Event, text_of
 from throttled.rules.selector_steps import Extractor, Transform, each, extractor, transform
 from throttled.rules.selector_syntax import Step, parse_selector
@@ -25,12 +25,14 @@ _TESTS = ("in", "not_in", "equal")
 
 
 class _Part:
-    def __init__(self, steps: list[Step], prefixes: tuple[int, int]) -> None:
+    def __init__(self, steps: list[Step], prefixes: tuple[int, int], delimiter: str) -> None:
         first, *rest = steps
         self.name = first.name
         self.constants = (first.arguments or ["-"]) if first.name == "id" else []
         self.extractor: Extractor | None = None if self.constants else extractor(first)
         self.transforms: list[Transform] = [transform(step) for step in rest]
+        if self.extractor and self.extractor.tidy is plain_recipient:
+            self.extractor = self.extractor._replace(tidy=lambda to: plain_recipient(to, delimiter))
         if self.extractor and first.name == "ip" and all(step.name != "ipmask" for step in rest):
             # One IPv6 customer has a whole /64. Tests still see the address itself.
             tests = len(list(itertools.takewhile(lambda step: step.name in _TESTS, rest)))
@@ -53,9 +55,15 @@ class Selector:
     """Raises ValueError for a text that is no selector. Without a text, the one key is ""."""
 
     def __init__(
-        self, text: str | None, prefixes: tuple[int, int] = (32, 64), bounces_only: bool = False
+        self,
+        text: str | None,
+        prefixes: tuple[int, int] = (32, 64),
+        delimiter: str = DEFAULT_DELIMITER,
+        bounces_only: bool = False,
     ) -> None:
-        self._parts = [] if text is None else [_Part(s, prefixes) for s in parse_selector(text)]
+        self._parts = (
+            [] if text is None else [_Part(s, prefixes, delimiter) for s in parse_selector(text)]
+        )
         self._bounces_only = bounces_only
         self.fields = {part.extractor.field for part in self._parts if part.extractor}
         if bounces_only:
@@ -64,8 +72,10 @@ class Selector:
         self._only_field = only.extractor if only and not only.transforms else None
 
     @classmethod
-    def of_type(cls, name: str, prefixes: tuple[int, int] = (32, 64)) -> "Selector":
-        return cls(TYPES[name], prefixes, bounces_only=name.startswith("bounce_"))
+    def of_type(
+        cls, name: str, prefixes: tuple[int, int] = (32, 64), delimiter: str = DEFAULT_DELIMITER
+    ) -> "Selector":
+        return cls(TYPES[name], prefixes, delimiter, bounces_only=name.startswith("bounce_"))
 
     def keys(self, event: Event) -> list[str]:
         """Distinct keys; none if the event lacks a part."""

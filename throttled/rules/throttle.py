@@ -5,8 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from throttled.counting.charge import Charge
-from throttled.rules.event import Event, number_of, with_recipients
+from throttled.rules.event import Event, number_of, text_of, with_recipients
 from throttled.rules.exemptions import Exemptions
 from throttled.rules.filter_match import Predicate, comparisons
 from throttled.rules.filter_syntax import Filter
@@ -29,6 +28,8 @@ class CustomLimits(Protocol):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Throttle:
+    """One `[throttle.NAME]`, as loaded. The counts are the store's, and outlive it."""
+
     name: str
     settings: Mapping[str, Any]  # as the admin wrote them
     filter: Filter
@@ -40,7 +41,7 @@ class Throttle:
     overrides: Overrides | None
     exemptions: Exemptions | None
     # Turns override settings into limits, as the config's own overrides are. Raises ValueError.
-    limits_from: Callable[[Mapping[str, Any], str], Limits]
+    read_override: Callable[[Mapping[str, Any], str], Limits]
     # What the function last gave each key, without which its count cannot be listed.
     given: OrderedDict[str, Limits] = field(default_factory=OrderedDict)
 
@@ -50,8 +51,8 @@ class Throttle:
         fields |= self.custom.fields if self.custom else self.selector.fields
         return fields | {self.cost} if self.cost else fields
 
-    def charges(self, event: Event, can_refuse: bool) -> list[Charge[Limits]] | str:
-        """For an event that the filter matches: its charges, or the reason why there are none."""
+    def measure(self, event: Event) -> tuple[list[str], float] | str:
+        """For an event that the filter matches: its keys and its cost, or why it does not count."""
         if self.exemptions:
             counted = self.exemptions.apply(event)
             if isinstance(counted, str):
@@ -59,34 +60,26 @@ class Throttle:
             event = counted
         cost = 1.0
         if self.cost:
-            cost = min(number_of(event.get(self.cost)) or 0, MAX_COST)
+            amount = event.get(self.cost)
+            if amount is None and self.cost == "message_count":
+                # A worker that does not count messages still reports each upload.
+                amount = text_of(event.get("cmd_name")).upper() == "APPEND"
+            cost = min(number_of(amount) or 0, MAX_COST)
             if cost <= 0:
                 return f"its cost, {self.cost}, is missing or not a number above 0"
-        can_refuse = can_refuse and not self.limits.shadow
         if self.custom:
             if answer := self.custom(event):
-                key, limits = answer
-                self._remember(key, limits)
-                return [Charge(self._override(key) or limits, key, cost, can_refuse)]
+                self._remember(*answer)
+                return [answer[0]], cost
             return "the function gave no limit"
-        charges = []
-        for key in self.selector.keys(event):
-            limits = (self.overrides and self.overrides.find(key)) or self.limits
-            charges.append(Charge(limits, key, cost, can_refuse))
-        return charges or self.selector.why_none(event)
-
-    def limits_for(self, key: str) -> Limits | None:
-        """None for a key of a custom function that has not been seen lately."""
-        return self._override(key) or (self.given.get(key) if self.custom else self.limits)
+        keys = self.selector.keys(event)
+        return (keys, cost) if keys else self.selector.why_none(event)
 
     def _remember(self, key: str, limits: Limits) -> None:
         self.given[key] = limits
         self.given.move_to_end(key)
         if len(self.given) > _MAX_GIVEN:
             self.given.popitem(last=False)
-
-    def _override(self, key: str) -> Limits | None:
-        return self.overrides.find(key) if self.overrides else None
 
 
 def matching_recipients(event: Event, matches: Predicate) -> Event | None:

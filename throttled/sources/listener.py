@@ -34,6 +34,8 @@ Peer = TypeVar("Peer", bound=Connection)
 
 
 class Source(Protocol[Peer]):
+    """Translates one protocol into the engine's requests and back. It decides nothing."""
+
     name: str
 
     def connect(self) -> Peer:

@@ -1,14 +1,14 @@
 """The workers' side of the daemon (docs/protocol.md). It can report, and can list nothing."""
 
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
-from throttled.engine.decision import ALLOW, Bill, Decision, decide, overages
 from throttled.engine.engine import Engine
-from throttled.engine.sparing import exempt_recipients
-from throttled.rules.event import Event, checked_event
-from throttled.rules.limits import REFUSALS
-from throttled.rules.parts import Parts, next_instalment, parts_by_event
+from throttled.engine.request import ALLOW, REFUSE, WAIT, Outcome, Request
+from throttled.rules.event import checked_event
+from throttled.rules.limits import Action
+from throttled.rules.parts import Parts, parts_by_event
 from throttled.rules.watches import rules_for_workers
+from throttled.sockets import Listening
 from throttled.sources.connection import BadRequestError, Connection
 from throttled_client._wire import MAX_WORKER_FRAME, VERSION, ProtocolError, decode, encode
 
@@ -55,12 +55,11 @@ def _refuse(reason: str) -> NoReturn:
     raise BadRequestError(reason, encode(["error", None, reason]))
 
 
-class _Report(NamedTuple):
-    id: int
-    event: Event
-    can_refuse: bool
-    part: str | None = None
-    throttles: frozenset[str] | None = None  # those that alone see the event
+def _decision(number: int, outcome: Outcome) -> bytes:
+    details = outcome.details()
+    if outcome.action is Action.ALLOW:
+        del details["tags"], details["scores"]
+    return encode(["decision", number, outcome.action.value, outcome.delay_ms, details])
 
 
 class WorkerSource:
@@ -73,7 +72,7 @@ class WorkerSource:
         self._parts: dict[str, Parts] = {}
         self.configure()
 
-    def configure(self) -> None:
+    def configure(self, listening: Listening | None = None) -> None:
         """Take up the engine's rules, and send them to every worker if they have changed."""
         self._parts = parts_by_event(self._engine.ruleset)
         rules = encode(["rules", VERSION, rules_for_workers(self._engine.ruleset)])
@@ -86,80 +85,51 @@ class WorkerSource:
         return WorkerConnection(self.greeted)
 
     async def answer(self, batch: list[WorkerConnection]) -> None:
-        reporters, bills, others = [], [], []
+        reporters, requests, others = [], [], []
         for connection in batch:
             try:
-                report = (
-                    self._read(connection.message) if connection.message[0] == "report" else None
-                )
-                if report and report.part != "look":
-                    bills.append(self._plan(report))
-                    reporters.append((connection, report))
+                if connection.message[0] == "report":
+                    requests.append(self._translate(connection.message))
+                    reporters.append(connection)
                 else:
                     others.append(connection)
             except ValueError as error:
                 connection.reply(encode(["error", connection.message[1], str(error)]))
-        decisions = await self._engine.decide(bills) if bills else []
-        for (connection, report), bill, decision in zip(reporters, bills, decisions, strict=True):
-            if decision is ALLOW and report.part != "instalment":
+        for connection, outcome in zip(reporters, await self._engine.answer(requests), strict=True):
+            if outcome is ALLOW:
                 connection.reply(connection.fail_open())
             else:
-                connection.reply(self._verdict(report, bill, decision))
+                connection.reply(_decision(connection.message[1], outcome))
         for connection in others:
             try:
                 connection.reply(await self._answer_other(connection))
             except ValueError as error:
                 connection.reply(encode(["error", connection.message[1], str(error)]))
 
-    def _read(self, message: list[Any]) -> _Report:
-        if len(message) < 4:
+    def _translate(self, report: list[Any]) -> Request:
+        if len(report) < 4:
             raise ValueError("a report needs an id, an event and can_refuse")
-        report = _Report(message[1], checked_event(message[2]), bool(message[3]))
-        match message[4:]:
-            case [{"part": part}, *_]:
-                parts = self._parts.get(report.event.get("event", ""), {})
-                seen_by = parts.get("before" if part == "look" else str(part))
-                if seen_by is None:
+        request = Request(checked_event(report[2]), REFUSE if report[3] else WAIT)
+        if len(report) == 4:
+            return request
+        match report[4]:
+            case {"part": part}:
+                parts = self._parts.get(request.event.get("event", ""), {})
+                request.look = part == "look"
+                request.throttles = parts.get("before" if request.look else str(part))
+                if request.throttles is None:
                     raise ValueError("this event has no such part")
-                return report._replace(part=part, throttles=seen_by)
-            case [{"without": list(names)}, *_]:
-                seen_by = frozenset(self._engine.ruleset.throttles).difference(map(str, names))
-                return report._replace(throttles=seen_by)
-        return report
-
-    def _plan(self, report: _Report) -> Bill:
-        names, seen_by = self._engine.ruleset.throttles, report.throttles
-        without = None if seen_by is None else names.keys() - seen_by
-        return self._engine.plan(report.event, report.can_refuse, without=without)
-
-    async def _look(self, report: _Report) -> bytes:
-        """A command waits beforehand for a block and for bytes that are owed, not for its count."""
-        planned = self._plan(report)
-        paced = self._parts[report.event["event"]]["instalment"]
-        bill = Bill(charge for charge in planned if charge.meter.name in paced)
-        if bill:
-            await self._engine.store.peek(bill)
-        return self._verdict(report, bill, decide(planned.block, list(overages(bill))))
-
-    def _verdict(self, report: _Report, bill: Bill, decision: Decision) -> bytes:
-        details = {} if decision is ALLOW else decision.details()
-        if report.part in ("look", "instalment") and (size := next_instalment(bill)):
-            details["instalment"] = size
-        if decision.message and "recipients" in report.event:
-            details["exempt_recipients"] = exempt_recipients(self._engine, report.event, bill)
-            refused = decision.action in REFUSALS
-            charged = {c.meter.name for c in bill if c.meter.count_refused or not refused}
-            if charged and details["exempt_recipients"]:
-                details["charged"] = sorted(charged)
-        return encode(["decision", report.id, decision.action.value, decision.delay_ms, details])
+                if part in ("look", "instalment"):
+                    request.paced_by = parts["instalment"]
+            case {"without": list(names)}:
+                request.throttles = self._engine.ruleset.throttles.keys() - map(str, names)
+        return request
 
     async def _answer_other(self, connection: WorkerConnection) -> bytes:
         match connection.message:
             case ["hello", *_]:
                 connection.greet()
                 return self._rules
-            case ["report", *_]:
-                return await self._look(self._read(connection.message))
             case ["feedback", number, "ham" | "spam" as verdict, event, *_]:
                 changed = await self._engine.feedback(checked_event(event), verdict == "spam")
                 return encode(["done", number, changed])

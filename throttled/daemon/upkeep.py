@@ -34,6 +34,7 @@ def save_peaks(daemon: Daemon) -> None:
 async def _refresh_maps(daemon: Daemon) -> None:
     for file in daemon.config.maps:
         if await trio.to_thread.run_sync(file.refresh, abandon_on_cancel=True):
+            daemon.engine.blocks.review()
             if file.error:
                 log.error("the old entries of a map stay in force: %s", file.error)
             elif not (file.entries.members or file.entries.networks):

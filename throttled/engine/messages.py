@@ -1,0 +1,340 @@
+"""All that spans one message while a mail server receives it. No I/O, and bounded in bytes.
+
+- A request is its stage's event. It is `postfix_message` as well, for each throttle and key that
+  the message has not paid yet. Both go into one bill, so what either refuses costs neither.
+- A question that is asked again gets its first answer.
+- A refusal of `postfix_message` holds for the rest of the message.
+- A message that is refused whole gets back what it has paid.
+- A message gets one header, with the tags of all its requests.
+"""
+
+import copy
+import logging
+from collections import Counter, deque
+from dataclasses import replace
+from typing import NamedTuple
+
+from throttled.counting.charge import Charge
+from throttled.engine.bill import Bill, enforced, outcome_of, overages
+from throttled.engine.precedence import Precedence
+from throttled.engine.request import ALLOW, Outcome, Request, Session
+from throttled.logs import log_fields
+from throttled.rules.event import text_of
+from throttled.rules.known_events import MESSAGE_STAGES, POSTFIX_MESSAGE
+from throttled.rules.limits import MAX_DELAY, REFUSALS, Action, Limits
+from throttled.rules.postfix_hooks import message_stages
+from throttled.rules.ruleset import Ruleset
+from throttled.stores.base import Clock
+
+log = logging.getLogger(__name__)
+
+MAX_STEPS = 2000
+MAX_BYTES = 16 * 1024 * 1024
+_MAX_PAID = 10_000
+_MAX_ENDED = 500
+_MAX_TEXT = 600
+# Several restriction lists may ask about one recipient. Beyond that, it is the client's doing.
+_FREE_REPEATS = 3
+_MESSAGE_BYTES = 1000
+_STEP_BYTES = 300
+_CHARGE_BYTES = 400
+
+# The stage; the recipient or, later, their number; and the policy context if it is a further one.
+Step = tuple[str, str, str | None]
+Charges = list[Charge[Limits]]
+
+
+class Answer(NamedTuple):
+    outcome: Outcome
+    due: float = 0  # when its delay ends
+
+
+_PASSED = Answer(ALLOW)
+
+
+class Message:
+    """What is remembered of one. Most never cross a limit, so most of this stays at its default."""
+
+    has_recipient = False
+    # The throttles and keys that postfix_message has been charged to.
+    counted: frozenset[tuple[str, str]] = frozenset()
+    # What MAIL had paid and has got back, in case a recipient passes after all.
+    owed: tuple[Charge[Limits], ...] = ()
+    refusal: Outcome | None = None
+    # The refusal holds for the requests that these count; None: for all.
+    refused_by: frozenset[str] | None = None
+    scores: dict[str, float] | None = None  # of the tags that wait for the header
+    has_header = False
+    hold: Outcome | None = None  # earned by a request whose reply could not carry it
+    is_held = False
+    repeats: Counter[Step] | None = None
+    first_contexts: dict[Step, str] | None = None
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.answers: dict[Step, Answer] = {}
+        self.paid: Charges = []
+
+    def copy(self) -> "Message":
+        twin = Message(self.name)
+        vars(twin).update({name: copy.copy(value) for name, value in vars(self).items()})
+        return twin
+
+    def recipients(self) -> list[str]:
+        """Those that have not been refused."""
+        return [
+            recipient
+            for (stage, recipient, context), answer in self.answers.items()
+            if stage == "postfix_rcpt" and context is None and answer.outcome.action not in REFUSALS
+        ]
+
+
+class Messages:
+    """The messages in progress: `plan` makes a request's bill, and `conclude` notes its outcome.
+
+    They are kept in two generations: when the newer has used half the budget, the older is dropped
+    whole. A session also holds on to its current message, so a flood cannot take that away.
+    """
+
+    def __init__(self, precedence: Precedence, clock: Clock) -> None:
+        self._precedence = precedence
+        self._clock = clock
+        self._newer: dict[str, Message] = {}
+        self._older: dict[str, Message] = {}
+        self._bytes = 0
+        self._ended: deque[str] = deque()
+
+    def configure(self, ruleset: Ruleset) -> None:
+        throttles = ruleset.throttles.values()
+        self._by_context = {t.name for t in throttles if "policy_context" in t.fields()}
+        stages = {
+            r.throttle.name: message_stages(r.throttle) for r in ruleset.routes(POSTFIX_MESSAGE)
+        }
+        self._counts_messages = bool(stages)
+        self._too_early_for = {
+            stage: {name for name in stages if stage not in stages[name]}
+            for stage in MESSAGE_STAGES
+        }
+
+    def find(self, name: str) -> Message | None:
+        return self._newer.get(name) or self._older.get(name)
+
+    def plan(self, request: Request) -> Bill:
+        event, session = request.event, request.session
+        if request.answer:
+            if session:
+                session.message = self.find(request.message)
+            return self._repeat(request, request.answer)
+        request.answer, stage = _PASSED, event["event"]
+        message = before = session.message if session else None
+        if stage not in MESSAGE_STAGES:
+            self.end(session)
+            return self._precedence.bill_for(request, event)
+        if message is None or message.name != request.message or stage == "postfix_mail":
+            message = self._turn_to(request, stage)
+        elif not request.message:
+            message = Message("")
+        if stage == "postfix_rcpt":
+            step: Step = (stage, text_of(event.get("recipient"))[:_MAX_TEXT], None)
+        else:
+            step = (stage, text_of(event.get("recipient_count"))[:_MAX_TEXT], None)
+            if not event.get("recipient") and (recipients := message.recipients()):
+                event["recipients"] = recipients
+        if self._by_context:
+            step = _in_context(message, step, text_of(event.get("policy_context"))[:_MAX_TEXT])
+        answers = message.answers
+        if step in answers:
+            if answer := _earlier_answer(message, step, message is before):
+                return self._repeat(request, answer)
+        elif len(answers) < MAX_STEPS:
+            answers[step] = _PASSED
+        bill = self._precedence.bill_for(request, event)
+        if self._counts_messages or message.owed or message.refusal:
+            self._add_message_event(request, message, bill)
+        if step[2] is not None:
+            # A second hook at one stage is news only to the throttles that tell hooks apart.
+            bill[:] = [c for c in bill if c.meter.name in self._by_context or c in bill.of_message]
+        bill.message, bill.step = message, step
+        if request.message and not request.look:
+            self._bytes += _STEP_BYTES + len(step[1]) + _CHARGE_BYTES * len(bill)
+            if self._newer.get(message.name) is not message:
+                self._newer[message.name] = message
+                self._bytes += _MESSAGE_BYTES + len(message.name)
+            if self._bytes > MAX_BYTES // 2:
+                self._older, self._newer, self._bytes = self._newer, {}, 0
+        return bill
+
+    def conclude(self, request: Request, bill: Bill, outcome: Outcome, refunds: Charges) -> Outcome:
+        """Returns the outcome as the reply must carry it. Adds what to give back to `refunds`."""
+        message = bill.message
+        refused = outcome is not ALLOW and outcome.action in REFUSALS
+        if message:
+            if bill.of_message:
+                _note_message_charges(request, message, bill, refused)
+            if not refused:
+                if len(message.paid) < _MAX_PAID:
+                    message.paid += bill
+                if bill.step[0] != "postfix_mail":
+                    message.has_recipient = True
+            elif message.paid:
+                refunds += _give_back(message, bill.step[0], outcome)
+            if outcome.scores or message.scores or message.hold or outcome.action is Action.HOLD:
+                outcome = _with_tags_and_hold(request, message, outcome)
+        if outcome is not ALLOW:
+            request.answer = Answer(outcome, self._clock() + outcome.delay_ms / 1000)
+            if message and bill.step in message.answers:
+                message.answers[bill.step] = request.answer
+        return outcome
+
+    def end(self, session: Session | None) -> None:
+        """The session has no message now. Another may carry the last one on."""
+        if session and (message := session.message):
+            session.message = None
+            if message.scores:
+                session.missed_tags()
+
+    def _turn_to(self, request: Request, stage: str) -> Message:
+        name, session, message = request.message, request.session, None
+        if stage != "postfix_mail":
+            message = self._newer.get(name) or self._older.get(name)
+            if message is None and request.began_as:
+                message = self.find(request.began_as)
+                if message and not request.look:
+                    self._older.pop(message.name, None)
+                    self._newer.pop(message.name, None)
+                    message.name = name
+        if message is None:
+            message = Message(name)
+        elif request.look:
+            message = message.copy()
+        if session:
+            before, session.message = session.message, message
+            if before and before is not message:
+                if before.scores:
+                    session.missed_tags()
+                # The last few stay for a client that interleaves messages. Dropping the rest early
+                # keeps the table within the processor's cache.
+                self._ended.append(before.name)
+                if len(self._ended) > _MAX_ENDED:
+                    self._newer.pop(self._ended.popleft(), None)
+        return message
+
+    def _repeat(self, request: Request, answer: Answer) -> Bill:
+        bill, outcome = Bill(), answer.outcome
+        if outcome.delay_ms:
+            left = min(max(answer.due - self._clock(), 0), MAX_DELAY)
+            outcome = replace(outcome, delay_ms=round(left * 1000))
+        bill.settled = outcome
+        request.answer = answer
+        if request.trace:
+            names = self._precedence.ruleset.throttles
+            request.trace.reasons = dict.fromkeys(names, "this request has been answered before")
+        return bill
+
+    def _add_message_event(self, request: Request, message: Message, bill: Bill) -> None:
+        too_early = self._too_early_for[request.event["event"]]
+        event = {**request.event, "event": POSTFIX_MESSAGE}
+        offered = self._precedence.bill_for(request, event, too_early)
+        offered += [charge.again() for charge in message.owed]
+        skipped = dict.fromkeys(too_early, "it counts this message at a later stage")
+        refused_by = message.refused_by
+        if message.refusal and (
+            refused_by is None or any(charge.meter.name in refused_by for charge in offered)
+        ):
+            bill.settled = message.refusal
+            skipped |= {c.meter.name: "the message is refused already" for c in (*bill, *offered)}
+            bill[:] = [charge for charge in bill if charge.meter.count_refused]
+            offered[:] = [charge for charge in offered if charge.meter.count_refused]
+        bill.block = bill.block or offered.block
+        # A filter such as event=postfix_* matches both events, but this is only one request.
+        billed = [charge.meter.name for charge in bill]
+        due = []
+        for charge in offered:
+            if (charge.meter.name, charge.key) in message.counted:
+                skipped[charge.meter.name] = "it has counted this message already"
+            elif charge.meter.name not in billed:
+                due.append(charge)
+        bill += due
+        # A blocked request is never weighed, so the message has nothing to settle.
+        bill.of_message = () if bill.block else due
+        if request.trace:
+            request.trace.reasons |= skipped
+
+
+def _in_context(message: Message, step: Step, context: str) -> Step:
+    contexts = message.first_contexts = message.first_contexts or {}
+    if len(contexts) < MAX_STEPS:
+        contexts.setdefault(step, context)
+    return step if contexts.get(step, context) == context else (step[0], step[1], context)
+
+
+def _earlier_answer(message: Message, step: Step, in_same_session: bool) -> Answer | None:
+    """None if the request counts again."""
+    answer = message.answers[step]
+    if not in_same_session:
+        return answer
+    message.repeats = message.repeats or Counter()
+    message.repeats[step] += 1
+    if message.repeats[step] > _FREE_REPEATS and answer.outcome.action not in REFUSALS:
+        return None
+    # The first reply arrived, and with it the header.
+    return answer._replace(outcome=replace(answer.outcome, header=None))
+
+
+def _note_message_charges(request: Request, message: Message, bill: Bill, refused: bool) -> None:
+    if refused and not bill.settled:
+        # Another throttle's refusal of one recipient is not the message's.
+        found = enforced(overages(bill.of_message, request.ability))
+        own = outcome_of(found)
+        if own.action in REFUSALS:
+            message.refusal = own
+            message.refused_by = frozenset(
+                overage.charge.meter.name for overage in found if overage.action in REFUSALS
+            )
+        elif own.action is Action.HOLD:
+            message.hold = own
+    message.counted |= {
+        (c.meter.name, c.key) for c in bill.of_message if c.meter.count_refused or not refused
+    }
+
+
+def _give_back(message: Message, stage: str, refusal: Outcome) -> Charges:
+    """For a refused request: what the message has paid, if none of it will be delivered."""
+    if stage == "postfix_rcpt" and message.has_recipient:
+        return []
+    refunds = [charge for charge in message.paid if not charge.meter.count_refused]
+    message.paid = []
+    if stage == "postfix_rcpt":
+        message.owed = tuple(c for c in refunds if (c.meter.name, c.key) not in message.counted)
+        message.counted -= {(charge.meter.name, charge.key) for charge in refunds}
+    elif refunds:
+        # A client may go on after a refused DATA, and would have its recipients for nothing.
+        message.refusal, message.refused_by = refusal, None
+    return refunds
+
+
+def _with_tags_and_hold(request: Request, message: Message, outcome: Outcome) -> Outcome:
+    """A reply has one action, so what does not fit waits for a later request."""
+    session, stage = request.session or Session(), request.event["event"]
+    if outcome.scores and not message.has_header:
+        message.scores = {**(message.scores or {}), **outcome.scores}
+    if outcome.action in REFUSALS:
+        return outcome
+    hold, message.hold = outcome if outcome.action is Action.HOLD else message.hold, None
+    if hold:
+        outcome = replace(hold, delay_ms=outcome.delay_ms, scores=outcome.scores)
+    if message.scores and session.can_tag():
+        postponed = hold and not message.is_held
+        if not postponed or (stage == "postfix_data" and session.will_ask_again()):
+            header, message.scores, message.has_header = message.scores, None, True
+            message.hold = hold if postponed else None
+            return replace(outcome, header=header)
+    message.is_held = message.is_held or hold is not None
+    is_last_chance = stage == "postfix_end_of_message" or (hold and stage == "postfix_data")
+    if message.scores and is_last_chance:
+        if not request.look:
+            names = ("queue_id", "user", "remote_ip")
+            about = {name: text_of(request.event.get(name))[:_MAX_TEXT] for name in names}
+            log_fields(log, logging.INFO, "tags without a header", about | {"tags": message.scores})
+        message.scores = None
+    return outcome

@@ -1,0 +1,113 @@
+"""What a source hands to the engine, and what it gets back."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from throttled.rules.event import Event
+from throttled.rules.limits import Action
+
+if TYPE_CHECKING:
+    from throttled.engine.bill import Trace
+    from throttled.engine.messages import Answer, Message
+
+
+class Ability(NamedTuple):
+    """What a source is able to do about an event."""
+
+    can_refuse: bool
+    when_blocked: Action
+    # What it does in place of the actions that it lacks.
+    instead: Mapping[Action, Action]
+
+
+# A mail server, which asks at each stage of a message, and has few processes to wait in.
+SMTP = Ability(True, Action.DEFER, {})
+# A worker that asks before it acts.
+REFUSE = Ability(True, Action.DEFER, {})
+# A worker whose event has happened, or will happen anyway.
+WAIT = Ability(
+    False, Action.DELAY, dict.fromkeys((Action.HOLD, Action.DEFER, Action.REJECT), Action.DELAY)
+)
+
+
+class Session:
+    """A mail server's process, which receives one message at a time.
+
+    A source overrides these methods to say what its next reply can carry.
+    """
+
+    message: "Message | None" = None  # the engine's
+
+    def can_tag(self) -> bool:
+        """Whether a header should be added now."""
+        return True
+
+    def will_ask_again(self) -> bool:
+        """Whether it is sure to ask at the end of this message, so that a hold can wait."""
+        return False
+
+    def missed_tags(self) -> None:
+        """Called when a message has ended while its tags waited for `can_tag`."""
+
+
+class Request:
+    """One question to the engine: an event, and the circumstances in which it is asked.
+
+    An SMTP request that is handed in a second time is answered as before, and not counted again.
+    """
+
+    # The name of its message at MAIL, where a message has no lasting name yet.
+    began_as = ""
+    # Say what would happen, and change nothing.
+    look = False
+    # If set, no other throttle sees the event.
+    throttles: Collection[str] | None = None
+    # For a transfer in instalments: the throttles that charge its bytes. Of the others it meets
+    # only the blocks.
+    paced_by: Collection[str] | None = None
+    trace: "Trace | None" = None
+    answer: "Answer | None" = None  # the engine's
+
+    def __init__(
+        self, event: Event, ability: Ability, message: str = "", session: Session | None = None
+    ) -> None:
+        """`message` is a name that all SMTP requests about one message share."""
+        self.event = event
+        self.ability = ability
+        self.message = message
+        self.session = session
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """What the source must do. A request that no limit touches gets `ALLOW` itself."""
+
+    action: Action = Action.ALLOW
+    delay_ms: int = 0
+    scores: Mapping[str, float] = field(default_factory=dict)  # by symbol
+    message: str | None = None
+    smtp_status: str | None = None
+    retry_after_ms: int | None = None
+    blocked: str | None = None  # the key whose block the event met
+    # The scores of the whole message, when this reply is to carry them in place of the action.
+    header: Mapping[str, float] | None = None
+    # Those of the event's `recipients` that a refusal or hold does not concern.
+    exempt_recipients: list[str] | None = None
+    charged: list[str] | None = None  # the throttles that have counted these all the same
+    instalment: int | None = None  # the bytes that a transfer may move before it asks again
+
+    def details(self) -> dict[str, Any]:
+        optional = {
+            "message": self.message,
+            "smtp_status": self.smtp_status,
+            "retry_after_ms": self.retry_after_ms,
+            "exempt_recipients": self.exempt_recipients,
+            "charged": self.charged,
+            "instalment": self.instalment,
+        }
+        given = {name: value for name, value in optional.items() if value is not None}
+        return {"tags": list(self.scores), "scores": dict(self.scores), **given}
+
+
+ALLOW = Outcome()
