@@ -72,6 +72,14 @@ async def test_each_window_has_its_own_values(clock):
     assert await passes(store, meter, *"ca") == "-+"
 
 
+@pytest.mark.parametrize("kind", [ClockWindow, RollingWindow])
+async def test_a_window_that_is_taken_out_and_put_back_shuts_out_no_known_value(new_store, kind):
+    async with running(new_store()) as store:
+        assert await passes(store, distinct(1, kind), "a") == "+"
+        assert await passes(store, distinct(1, kind, HOUR), "a") == "+"
+        assert await passes(store, distinct(1, kind), *"ab") == "+-"
+
+
 async def test_hosts_that_race_admit_exactly_the_limit(new_host):
     meter, passed = distinct(20), set()
 

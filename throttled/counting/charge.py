@@ -247,7 +247,7 @@ class Charge(Generic[AnyMeter]):
             return []
         stored, slots = unpack_seen(record), self.meter.layout.slots
         return [
-            Seen(window, self.values, at, stored.get(slots[at // 2]) or [b""] * window.parts)
+            Seen(window, self.values, at, stored.get(slots[at // 2]))
             for at, window in zip(self.meter.places, cast(list[Window], self.buckets), strict=True)
         ]
 

@@ -36,8 +36,13 @@ def digests_of(key: str, values: Iterable[str]) -> tuple[bytes, ...]:
 class Seen:
     """The values that one window has seen of one key. It keeps the window's state in step."""
 
-    def __init__(self, window: Window, values: list[float], at: int, parts: list[bytes]) -> None:
-        self.window, self.values, self.at, self.parts = window, values, at, parts
+    def __init__(
+        self, window: Window, values: list[float], at: int, parts: list[bytes] | None
+    ) -> None:
+        if parts is None:
+            values[at] = 0.0  # a count whose values are lost would shut out those very values
+        self.window, self.values, self.at = window, values, at
+        self.parts = parts or [b""] * window.parts
 
     def advance(self, now: float) -> None:
         window = self.window

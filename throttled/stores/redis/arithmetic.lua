@@ -73,7 +73,8 @@ end
 -- Returns a record's values and what it has seen, brought up to date, and its buckets.
 local function present(meter, record, now)
   local weighed, _, _, buckets = weigh(meter, record, 0, now)
-  return values_of(meter, weighed), meter.distinct and unpack_seen(meter, weighed), buckets
+  local values = values_of(meter, weighed)
+  return values, meter.distinct and unpack_seen(meter, weighed, values), buckets
 end
 
 local function weigh_edited(meter, values, seen, now)

@@ -6,8 +6,8 @@ local function slot_id(meter, bucket)
   return meter.signature:sub(2 * bucket.at, 2 * bucket.at + 3)
 end
 
--- Returns the parts of each bucket.
-local function unpack_seen(meter, record)
+-- Returns the parts of each bucket. One whose values are lost is emptied in `values`.
+local function unpack_seen(meter, record, values)
   local stored, at = {}, record and slots_end(record) + 2
   while record and at <= #record and record:byte(slots_end(record) + 1) == SEEN_VERSION do
     local parts, count = {}, record:byte(at + 4)
@@ -21,6 +21,7 @@ local function unpack_seen(meter, record)
   local seen = {}
   for index, bucket in ipairs(meter.buckets) do
     seen[index] = stored[slot_id(meter, bucket)] or {}
+    if not seen[index][1] then values[bucket.at] = 0 end
     for part = #seen[index] + 1, bucket.kind.parts do seen[index][part] = '' end
   end
   return seen
@@ -84,7 +85,7 @@ end
 -- Adds the event's new values to the levels. Returns all that has been seen, and the buckets that
 -- have let all of these values through before.
 local function count_values(meter, buckets, values, record, digests, now)
-  local seen, known, free, kept_out = unpack_seen(meter, record), {}, {}, false
+  local seen, known, free, kept_out = unpack_seen(meter, record, values), {}, {}, false
   for index, bucket in ipairs(buckets) do
     local kind, at, parts = bucket.kind, bucket.at, seen[index]
     local ended = kind.parts_ended(bucket, values, at, now)
