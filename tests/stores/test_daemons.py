@@ -144,3 +144,31 @@ def test_doctor_and_the_log_name_a_policy_that_drops_counts(start_daemon, folder
         report = daemon.ctl("doctor", check=False).stdout
     assert "volatile-ttl" in report
     assert "noeviction" in report
+
+
+def test_an_outage_is_added_up_and_a_lift_in_it_sticks(start_daemon, own_redis):
+    trips = """
+        [throttle.trips]
+        filter = "event=e"
+        action = "defer"
+        block_for = "1d"
+        buckets = [{ max_count = 1, expire = "3650d" }]"""
+    store = f'[store]\nurl = "{own_redis.url}"\ntimeout = "10s"'
+    here, there = daemons = [start_daemon(config(10, store + trips)) for _ in range(2)]
+    wait_until(lambda: not any(d.json("status")["store"]["error"] for d in daemons), "Redis")
+    assert passing(daemons, 2) == 2
+    assert [here.send(event="e", user="bob")["action"] for _ in range(2)] == ["allow", "defer"]
+    wait_until(lambda: there.json("list", "--interventions"), "the block")
+    own_redis.call("SAVE")
+    own_redis.kill()
+    assert passing(daemons, 6) == 6
+    assert str(own_redis.port) in here.ctl("lift", "bob", check=False).stderr
+    here.kill()
+    here.start()
+    own_redis.start()
+    counts = {("outbound", "ann", 0): 8}
+    wait_until(lambda: not any(d.json("status")["store"]["error"] for d in daemons), "Redis")
+    wait_until(lambda: there.counts() == counts, counts)
+    wait_until(lambda: not there.json("list", "--interventions"), "the lift")
+    assert there.send(event="e", user="bob")["action"] == "allow"
+    assert passing(daemons, 4) == 2
