@@ -3,21 +3,17 @@
 import contextlib
 import os
 import socket
-import subprocess
 
 import pytest
 
-from tests.doctor.report import Report, throttle
+from tests.doctor.report import throttle
 from tests.dovecot.clients import ANN, Imap, Lmtp
 from tests.servers.daemon import Daemon
 from tests.servers.dovecot import (
     CHANGED_API,
     DAEMON_SETTINGS,
-    Dovecot,
     age,
     build_plugin,
-    in_chroot,
-    lasting_folder,
 )
 from tests.servers.process import wait_until
 from throttled.ctl.doctor import programs
@@ -30,31 +26,6 @@ INTERNAL_GROUP = {
     + "service imap {\nextra_groups = $default_internal_group\n}\nprotocols = imap lmtp\n",
     "2.4": "default_internal_group = news\nprotocols = imap lmtp\n",
 }
-
-
-@pytest.fixture
-def make_dovecot(folder, version):
-    def make(path, config=""):
-        text = config[version] if isinstance(config, dict) else config
-        return Dovecot(folder / "dovecot", path, version=version, config=text)
-
-    return make
-
-
-@pytest.fixture
-def examine(doctor, doctor_arguments):
-    def run(daemon, dovecot):
-        if dovecot.version == "2.3":
-            return doctor(daemon, dovecot=dovecot)
-        python = ["python3", "-X", f"pycache_prefix={lasting_folder()}/pycache"]
-        throttlectl = [*python, "-c", "from throttled.ctl.cli import main; main()"]
-        arguments = [*throttlectl, *doctor_arguments(daemon, dovecot), "--json"]
-        command = in_chroot(dovecot.module_dir, *arguments)
-        result = subprocess.run(command, capture_output=True, text=True, timeout=120)
-        assert result.stderr == ""
-        return Report(result.returncode, result.stdout)
-
-    return run
 
 
 def counted_in_real_sessions(daemon, dovecot):

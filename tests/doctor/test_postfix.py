@@ -6,7 +6,6 @@ import pytest
 
 from tests.doctor.report import throttle
 from tests.servers.daemon import Daemon
-from tests.servers.postfix import Postfix
 from tests.servers.process import free_port
 
 PER_IP = 'type = "ip"'
@@ -14,13 +13,6 @@ RCPT = throttle("recipients", "postfix_rcpt", PER_IP)
 DATA = throttle("messages", "postfix_data", PER_IP)
 ONLY_RCPT = "smtpd_data_restrictions =\nsmtpd_end_of_data_restrictions =\n"
 UNHOOKED = ONLY_RCPT + "smtpd_recipient_restrictions =\n"
-
-
-@pytest.fixture
-def postfix(folder):
-    server = Postfix(folder / "postfix")
-    yield server
-    server.stop()
 
 
 @pytest.fixture

@@ -4,13 +4,14 @@ import re
 import shutil
 import sys
 import textwrap
+from collections.abc import Callable
 from pathlib import Path
 
 import click
 
 from throttled.ctl.doctor import config, daemon, dovecot, postfix, sockets, store, throttles
 from throttled.ctl.doctor.findings import Finding, counted
-from throttled.ctl.doctor.installation import examine
+from throttled.ctl.doctor.installation import Installation, examine
 from throttled.ctl.link import Link
 from throttled.ctl.options import json_option
 from throttled.ctl.output import print_json, say
@@ -29,19 +30,24 @@ _COLOURS = {"ok": "green", "skipped": "cyan", "warning": "yellow", "error": "red
 _INDENT = " " * 11
 
 
+def config_options(command: Callable[..., None]) -> Callable[..., None]:
+    dovecot_option = click.option(
+        "--dovecot-config",
+        metavar="FILE",
+        type=click.Path(exists=True, dir_okay=False, path_type=Path),
+        help="Dovecot's config file, if not its default.",
+    )
+    postfix_option = click.option(
+        "--postfix-config",
+        metavar="DIR",
+        type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path),
+        help="Postfix's config folder, if not its default.",
+    )
+    return dovecot_option(postfix_option(command))
+
+
 @click.command()
-@click.option(
-    "--dovecot-config",
-    metavar="FILE",
-    type=click.Path(exists=True, dir_okay=False, path_type=Path),
-    help="Dovecot's config file, if not its default.",
-)
-@click.option(
-    "--postfix-config",
-    metavar="DIR",
-    type=click.Path(exists=True, file_okay=False, path_type=Path),
-    help="Postfix's config folder, if not its default.",
-)
+@config_options
 @json_option
 @click.pass_obj
 def doctor(
@@ -54,13 +60,11 @@ def doctor(
     """
     installation = examine(link, dovecot_config, postfix_config)
     found: list[tuple[str, Finding]] = []
-    for area, check in _AREAS.items():
-        findings = list(dict.fromkeys(check(installation)))
+    for area in _AREAS:
+        findings = findings_in(area, installation)
         found += [(area, finding) for finding in findings]
-        if findings and not as_json:
-            say(area, bold=True)
-            for finding in findings:
-                _print(finding)
+        if not as_json:
+            print_area(area, findings)
     levels = [finding.level for _, finding in found]
     if as_json:
         rows = [{"area": area, **finding._asdict()} for area, finding in found]
@@ -70,6 +74,17 @@ def doctor(
         say("")
         say(f"{errors}, {warnings}, {levels.count('skipped')} skipped.", bold=True)
     sys.exit(1 if "error" in levels else 0)
+
+
+def findings_in(area: str, installation: Installation) -> list[Finding]:
+    return list(dict.fromkeys(_AREAS[area](installation)))
+
+
+def print_area(area: str, findings: list[Finding]) -> None:
+    if findings:
+        say(area, bold=True)
+    for finding in findings:
+        _print(finding)
 
 
 def _print(finding: Finding) -> None:

@@ -13,24 +13,26 @@ from throttled.ctl.doctor.access import same_file
 from throttled.ctl.doctor.findings import Finding, counted, listed
 from throttled.ctl.doctor.installation import Installation
 
-_EDIT = "Correct the config, and run `throttlectl reload`."
-_RELOAD = "Run `throttlectl reload`."
+_RELOAD = "`throttlectl reload`"
+_RESTART = "`systemctl restart throttled`"
 
 
 def check(installation: Installation) -> Iterator[Finding]:
     config, status = installation.config, installation.status
+    apply = _RESTART if _needs_restart(status) else _RELOAD
+    edit = f"Correct the config, and run {apply}."
     for problem in installation.config_problems:
         if problem.endswith("Permission denied") and os.geteuid() != 0:
             yield Finding("skipped", "config", f"{problem}; run doctor as root.")
         elif problem == f"{installation.config_file}: No such file or directory":
             yield Finding("error", "config", problem, "Create it, or name the right file with -c.")
         else:
-            yield Finding("error", "config", problem, _EDIT)
+            yield Finding("error", "config", problem, edit)
     if config:
         throttles = counted(len(config.ruleset.throttles), "throttle")
         yield Finding("ok", "config", f"{config.path} is valid: {throttles}.")
         for warning in config.warnings:
-            yield Finding("warning", "config", warning, _EDIT)
+            yield Finding("warning", "config", warning, edit)
     if status is None:
         return
     if not same_file(installation.config_file, Path(status["config"])):
@@ -41,14 +43,19 @@ def check(installation: Installation) -> Iterator[Finding]:
             "Give that file to throttlectl with -c, or start the daemon with this one.",
         )
     elif config:
-        yield from _in_force(config, status)
+        yield from _in_force(config, status, f"Run {apply}.")
     for warning in status["warnings"]:
         if warning.endswith("needs a restart"):
             message = f"{warning[0].upper()}{warning[1:]}."
-            yield Finding("warning", "restart", message, "Run `systemctl restart throttled`.")
+            yield Finding("warning", "restart", message, f"Run {_RESTART}.")
 
 
-def _in_force(config: Config, status: dict[str, Any]) -> Iterator[Finding]:
+def _needs_restart(status: dict[str, Any] | None) -> bool:
+    """A daemon that is down takes no reload, and a reload moves no socket and no store."""
+    return status is None or any(each.endswith("needs a restart") for each in status["warnings"])
+
+
+def _in_force(config: Config, status: dict[str, Any], fix: str) -> Iterator[Finding]:
     running = {entry["name"] for entry in status["throttles"]}
     if status["errors"]:
         message = (
@@ -58,14 +65,14 @@ def _in_force(config: Config, status: dict[str, Any]) -> Iterator[Finding]:
             "error",
             "config_in_force",
             message,
-            f"{_RELOAD} If that fails, let the daemon's user read every file of the config.",
+            f"{fix} If that fails, let the daemon's user read every file of the config.",
         )
     elif changed := _changed_files(config, status["loaded_at"]):
         message = f"{listed(changed)} changed after the daemon read its config."
-        yield Finding("warning", "config_in_force", message, _RELOAD)
+        yield Finding("warning", "config_in_force", message, fix)
     elif running != set(config.ruleset.throttles):
         message = "The daemon runs other throttles than the config has."
-        yield Finding("warning", "config_in_force", message, _RELOAD)
+        yield Finding("warning", "config_in_force", message, fix)
 
 
 def _changed_files(config: Config, since: float) -> list[str]:

@@ -5,8 +5,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from throttled.ctl.doctor.access import same_file
-from throttled.ctl.doctor.doveconf import DovecotSettings, read_settings
+from throttled.ctl.doctor.doveconf import DovecotConfig, DovecotSettings
 from throttled.ctl.doctor.dovecot_access import check_access
+from throttled.ctl.doctor.dovecot_lda import check_lda, lda_deliveries
+from throttled.ctl.doctor.dovecot_master import find_running
+from throttled.ctl.doctor.dovecot_waits import check_waits
 from throttled.ctl.doctor.findings import Finding, UncheckableError, listed, the_throttles
 from throttled.ctl.doctor.installation import Installation
 from throttled.ctl.doctor.programs import RefusedError, find_program
@@ -22,7 +25,10 @@ _EVENT_PREFIXES = {
     "imap": ("imap_",),
     "pop3": ("pop3_",),
     "lmtp": ("lmtp_", "smtp_server_", "mail_delivery_"),
+    "submission": ("submission_",),
 }
+_RELAY_TRUSTED = "submission_relay_trusted"
+_SETUP = "Run `throttlectl setup dovecot`."
 _BUILD = "Run `throttlectl dovecot-plugin`, and restart Dovecot."
 
 
@@ -35,31 +41,42 @@ def _check_config(installation: Installation) -> Iterator[Finding]:
     needed = {
         protocol: names
         for protocol, prefixes in _EVENT_PREFIXES.items()
-        if (names := _throttles_for(installation, prefixes))
+        if (names := installation.throttles_for(*prefixes))
     }
     doveconf = find_program("doveconf")
     if doveconf is None:
         yield Finding("skipped", "dovecot", "There is no doveconf on this host.")
         return
     try:
-        first = read_settings(doveconf, installation.dovecot_config, "imap")
-        served = [
-            first if name == "imap" else read_settings(doveconf, installation.dovecot_config, name)
-            for name in _EVENT_PREFIXES
-            if name in first.words("protocols")
-        ]
+        config = DovecotConfig(doveconf, installation.dovecot_config)
+        served, lda = served_protocols(config), config.settings("lda")[0]
     except UncheckableError as error:
         yield _unreadable(error, matters=bool(needed or installation.dovecot_config))
         return
     dovecot = find_dovecot()
-    enabled = [settings for settings in served if "throttle" in settings.words("mail_plugins")]
-    if not enabled and not needed:
+    protocols = {settings.protocol: settings for settings in served if not settings.address}
+    if "submission" in protocols and protocols["submission"].text(_RELAY_TRUSTED) != "yes":
+        yield from _check_uncounted_submission(installation)
+    if "lmtp" in needed and (deliveries := lda_deliveries(installation)):
+        yield from check_lda(installation, deliveries, lda)
+        if "lmtp" not in protocols:
+            del needed["lmtp"]
+    enabled = [settings for settings in served if settings.loads_plugin]
+    if not enabled and not needed and not lda.loads_plugin:
         message = "The plugin is not enabled, and no throttle is known to need it."
         yield Finding("skipped", "dovecot", message)
         return
     using = [settings for settings in served if settings in enabled or settings.protocol in needed]
-    for folder in dict.fromkeys(settings.text("mail_plugin_dir") for settings in using):
+    for folder in dict.fromkeys(settings.text("mail_plugin_dir") for settings in using or [lda]):
         yield _check_plugin_file(Path(folder), dovecot)
+    running = find_running(lda) if enabled else None
+    if dovecot and running and running.needs_restart(dovecot):
+        yield Finding(
+            "warning",
+            "dovecot_restart",
+            "The plugin was installed after Dovecot's start, and a reload does not take it up.",
+            "Run `systemctl restart dovecot`.",
+        )
     is_2_3 = dovecot is not None and dovecot.is_2_3
     yield from _check_protocols(needed, served, enabled, is_2_3)
     for settings in enabled:
@@ -67,15 +84,27 @@ def _check_config(installation: Installation) -> Iterator[Finding]:
             yield _too_many_clients(
                 settings.protocol, settings.client_limit, settings.single_use_setting
             )
+        yield from check_waits(installation, settings, needed.get(settings.protocol, []))
     yield from _check_socket(installation, enabled)
 
 
-def _throttles_for(installation: Installation, prefixes: tuple[str, ...]) -> list[str]:
-    return [
-        needs.name
-        for needs in installation.throttles
-        if any(name.startswith(prefixes) for name in needs.event_names)
-    ]
+def served_protocols(config: DovecotConfig) -> list[DovecotSettings]:
+    """The settings of each protocol that the plugin can throttle and that Dovecot serves."""
+    protocols = DovecotSettings("", config.ask("-x", "protocols")).words("protocols")
+    return [each for name in _EVENT_PREFIXES if name in protocols for each in config.settings(name)]
+
+
+def _check_uncounted_submission(installation: Installation) -> Iterator[Finding]:
+    names = [rule.name for rule in installation.postfix_rules if rule.type in ("user", "domain")]
+    if names and not installation.throttles_for("submission_"):
+        yield Finding(
+            "warning",
+            "submission",
+            "Users can send through Dovecot's submission service. Unless that passes their login "
+            f"on to Postfix, {the_throttles(names)} will not see that mail.",
+            "Add a throttle on event=submission_command_finished. Or set submission_relay_trusted "
+            "= yes in Dovecot, and name it in Postfix's smtpd_authorized_xclient_hosts.",
+        )
 
 
 def _unreadable(error: UncheckableError, matters: bool) -> Finding:
@@ -122,8 +151,12 @@ def _check_protocols(
     is_2_3: bool,
 ) -> Iterator[Finding]:
     loading = [settings.protocol for settings in enabled]
+    anywhere = [settings.protocol for settings in enabled if not settings.address]
     if loading:
-        yield Finding("ok", "mail_plugins", f"The plugin is enabled for {listed(loading)}.")
+        places = (
+            each.where for each in enabled if not (each.address and each.protocol in anywhere)
+        )
+        yield Finding("ok", "mail_plugins", f"The plugin is enabled for {listed(places)}.")
     setting = (
         "mail_plugins = $mail_plugins throttle" if is_2_3 else "mail_plugins {\n  throttle = yes\n}"
     )
@@ -142,9 +175,21 @@ def _check_protocols(
                 "error",
                 "mail_plugins",
                 f"throttle is not in mail_plugins for {protocol}, {effect}.",
-                f"Add this at the end of `protocol {protocol} {{ }}`, and run `doveadm reload`:"
-                f"\n{setting}",
+                f"{_SETUP} Or add this at the end of `protocol {protocol} {{ }}`, and run "
+                f"`doveadm reload`:\n{setting}",
             )
+        else:
+            without = (each for each in served if each.protocol == protocol and each not in enabled)
+            for settings in without:
+                place = settings.where if settings.address else f"{protocol} at other addresses"
+                yield Finding(
+                    "warning",
+                    "mail_plugins",
+                    f"throttle is not in mail_plugins for {place}, so there Dovecot reports "
+                    f"nothing to {the_throttles(names)}.",
+                    f"Unless you mean to spare those clients, add this there, and run "
+                    f"`doveadm reload`:\n{setting}",
+                )
 
 
 def _check_socket(installation: Installation, enabled: list[DovecotSettings]) -> Iterator[Finding]:
@@ -157,7 +202,7 @@ def _check_socket(installation: Installation, enabled: list[DovecotSettings]) ->
             by_path[settings.socket_path].append(settings)
     ours = installation.socket_paths("workers")
     for path, users in by_path.items():
-        protocols = listed(settings.protocol for settings in users)
+        protocols = listed(settings.where for settings in users)
         if not ours or "%" in str(path):
             message = f"Cannot tell whether the daemon listens on {path}."
             yield Finding("skipped", "throttle_socket_path", message)

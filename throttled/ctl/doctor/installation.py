@@ -1,7 +1,7 @@
 """What every area needs to know: from the daemon if it answers, and otherwise from the config."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +13,8 @@ from throttled.config.loader import Config, ConfigError, load_config
 from throttled.config.paths import DEFAULT_CONFIG
 from throttled.ctl.link import Link
 from throttled.rules.needs import needs_of
+from throttled.rules.postfix_hooks import stages_for
+from throttled.rules.throttle import Throttle
 from throttled.sockets import Address, UnixAddress, parse_inet
 
 Result = TypeVar("Result")
@@ -50,15 +52,37 @@ class Installation:
         throttles = self.config.ruleset.throttles if self.config else {}
         return [Needs(name, **needs_of(throttle)) for name, throttle in throttles.items()]
 
+    def throttles_for(self, *prefixes: str) -> list[str]:
+        """The names of those that name an event which begins so."""
+        return [
+            needs.name
+            for needs in self.throttles
+            if any(name.startswith(prefixes) for name in needs.event_names)
+        ]
+
+    @property
+    def postfix_rules(self) -> list[Throttle]:
+        """The config's throttles for Postfix. The daemon's status does not tell what they do."""
+        throttles = self.config.ruleset.throttles.values() if self.config else ()
+        return [throttle for throttle in throttles if stages_for(throttle)]
+
+    def postfix_rules_that(self, *actions: str) -> list[str]:
+        """The names of those that are enforced with one of these actions, for any key."""
+        return [
+            throttle.name
+            for throttle in self.postfix_rules
+            if not throttle.limits.shadow and not _actions(throttle).isdisjoint(actions)
+        ]
+
     def addresses(self, role: str) -> list[Address]:
-        """Of the role `workers`, `postfix` or `admin`. Only the daemon knows those from systemd."""
+        """Of the role `workers`, `admin` or a table's name. Only the daemon knows systemd's."""
         if self.status:
-            return list(map(_address, self.status["sockets"][role]))
+            return list(map(_address, self.status["sockets"].get(role, ())))
         if self.config is None:
             return []
         settings = self.config.settings
-        if role == "postfix":
-            return list(settings.postfix_listen)
+        if role in ("postfix", "sendmail"):
+            return list(settings.postfix_listen if role == "postfix" else settings.sendmail_listen)
         return [settings.worker_socket if role == "workers" else settings.admin_socket]
 
     def socket_paths(self, role: str) -> list[Path]:
@@ -82,6 +106,17 @@ def examine(link: Link, dovecot_config: Path | None, postfix_config: Path | None
     except TimeoutError:
         found.config_problems = (f"{found.config_file}: not loaded within {CONFIG_SECONDS} s",)
     return found
+
+
+def _actions(throttle: Throttle) -> set[str]:
+    def written(value: object) -> Iterator[str]:
+        if isinstance(value, Mapping) and isinstance(value.get("action"), str):
+            yield value["action"]
+        members = list(value.values()) if isinstance(value, Mapping) else value
+        for member in members if isinstance(members, list) else ():
+            yield from written(member)
+
+    return {*(limit.action for limit in throttle.limits.limits), *written(throttle.settings)}
 
 
 def _address(text: str) -> Address:

@@ -7,7 +7,9 @@ from collections.abc import Collection, Iterator
 from throttled.ctl.doctor.findings import Finding, UncheckableError, counted, listed, the_throttles
 from throttled.ctl.doctor.installation import Installation, Needs
 from throttled.ctl.doctor.postconf import Hook, Smtpd, read_services
-from throttled.ctl.doctor.postfix_access import check_access, is_meant_for_daemon
+from throttled.ctl.doctor.postfix_access import check_access, is_meant_for_daemon, own_hooks
+from throttled.ctl.doctor.postfix_filters import check_filters, takes_filtered_mail
+from throttled.ctl.doctor.postfix_refusals import check_refusals
 from throttled.ctl.doctor.postfix_stages import gaps, smtp_name
 from throttled.ctl.doctor.programs import RefusedError, find_program
 from throttled.rules.known_events import POSTFIX_EVENTS
@@ -17,7 +19,7 @@ Hooks = list[tuple[Smtpd, list[Hook]]]
 
 # Fewer requests than this may all come from sessions that ended early.
 _REQUESTS_TO_DOUBT_THE_CONFIG = 20
-_SNIPPET = "Add the lines of conf/postfix/main.cf to main.cf, and run `postfix reload`."
+_SNIPPET = "Run `throttlectl setup postfix`."
 
 
 def check(installation: Installation) -> Iterator[Finding]:
@@ -54,10 +56,7 @@ def _check_postfix(installation: Installation, throttles: list[Needs]) -> Iterat
             yield Finding("skipped", "postfix", message)
         yield from _check_traffic(installation, throttles)
         return
-    hooks = [
-        (smtpd, [hook for hook in smtpd.hooks() if is_meant_for_daemon(installation, smtpd, hook)])
-        for smtpd in services
-    ]
+    hooks = [(smtpd, own_hooks(installation, smtpd)) for smtpd in services]
     if not any(own for _, own in hooks):
         yield from _not_hooked(installation, throttles, services)
         return
@@ -66,10 +65,16 @@ def _check_postfix(installation: Installation, throttles: list[Needs]) -> Iterat
         yield Finding("ok", "postfix_hook", f"Postfix is set to ask at {_smtp_names(hooked)}.")
     yield from _check_stages(installation, throttles, hooks, hooked)
     yield from _check_order(hooks)
+    counted_at = {stage for needs in throttles for stage in needs.postfix_stages}
+    asking = [smtpd for smtpd, own in hooks if _stages(own) & counted_at]
+    yield from check_filters(installation, asking, services)
+    for smtpd in asking:
+        if not takes_filtered_mail(smtpd, services):
+            yield from check_refusals(installation, smtpd)
     yield from _check_failing_open(hooks)
     for smtpd, own in hooks:
-        for hook in {hook.address: hook for hook in own}.values():
-            yield from check_access(installation, smtpd, hook)
+        for address in dict.fromkeys(hook.address for hook in own):
+            yield from check_access(installation, smtpd, address)
     if sum(_requests(installation).values()) >= _REQUESTS_TO_DOUBT_THE_CONFIG:
         served = [needs for needs in throttles if not gaps([needs], hooked)]
         yield from _check_traffic(installation, served)
@@ -104,13 +109,14 @@ def _may_ask_unseen(installation: Installation, services: list[Smtpd]) -> bool:
 
 def _has_hook_in_class(installation: Installation, smtpd: Smtpd) -> bool:
     hooks = (hook for name in smtpd.classes for hook in smtpd.hooks_in(name, ""))
-    return any(is_meant_for_daemon(installation, smtpd, hook) for hook in hooks)
+    return any(is_meant_for_daemon(installation, smtpd, hook.address) for hook in hooks)
 
 
 def _check_stages(
     installation: Installation, throttles: list[Needs], hooks: Hooks, hooked: set[str]
 ) -> Iterator[Finding]:
-    in_doubt = _may_ask_unseen(installation, [smtpd for smtpd, _ in hooks])
+    services = [smtpd for smtpd, _ in hooks]
+    in_doubt = _may_ask_unseen(installation, services)
     for gap in gaps(throttles, hooked):
         was_seen = gap.stage in _requests(installation)
         yield Finding(
@@ -121,14 +127,14 @@ def _check_stages(
         )
     served = [needs for needs in throttles if not gaps([needs], hooked)]
     for smtpd, own in hooks:
-        for gap in [] if smtpd.takes_filtered_mail else gaps(served, _stages(own)):
+        for gap in [] if takes_filtered_mail(smtpd, services) else gaps(served, _stages(own)):
             yield Finding(
                 "warning",
                 "postfix_service",
                 f"The service {smtpd.name} does not ask at {smtp_name(gap.stage)}, so for its "
                 f"mail {gap.effect}.",
-                "In master.cf, put $throttled_policy into the restrictions that its -o lines "
-                "replace, before any permit_*. Then run `postfix reload`.",
+                "Run `throttlectl setup postfix`. Or, in master.cf, put $throttled_policy into the "
+                "restrictions that its -o lines replace, and run `postfix reload`.",
             )
 
 

@@ -13,21 +13,30 @@ from throttled.ctl.doctor.postconf import Hook, Smtpd
 from throttled.sockets import InetAddress
 
 _CHECK = "postfix_access"
+_USUAL_ADDRESSES = {"postfix": ("throttled", 10040), "sendmail": ("throttled-sendmail", 10042)}
 
 
-def is_meant_for_daemon(installation: Installation, smtpd: Smtpd, hook: Hook) -> bool:
-    kind, _, place = hook.address.partition(":")
+def is_meant_for_daemon(
+    installation: Installation, smtpd: Smtpd, address: str, role: str = "postfix"
+) -> bool:
+    kind, _, place = address.partition(":")
     if kind == "unix":
         meanings = (_as_smtpd_sees_it(smtpd, place), smtpd.queue / place)
-        ours = installation.socket_paths("postfix")
+        ours = installation.socket_paths(role)
         return any(same_file(path, socket) for path in meanings for socket in ours)
     host, _, port = place.rpartition(":")
     return kind == "inet" and any(
-        isinstance(address, InetAddress)
-        and str(address.port) == port
-        and _may_be(host.strip("[]"), address.host)
-        for address in installation.addresses("postfix")
+        isinstance(ours, InetAddress)
+        and str(ours.port) == port
+        and _may_be(host.strip("[]"), ours.host)
+        for ours in installation.addresses(role)
     )
+
+
+def own_hooks(installation: Installation, smtpd: Smtpd) -> list[Hook]:
+    return [
+        each for each in smtpd.hooks() if is_meant_for_daemon(installation, smtpd, each.address)
+    ]
 
 
 def _may_be(host: str, listening_on: str) -> bool:
@@ -42,31 +51,34 @@ def _as_smtpd_sees_it(smtpd: Smtpd, place: str) -> Path:
     return smtpd.queue / (place.lstrip("/") if smtpd.is_chrooted else place)
 
 
-def check_access(installation: Installation, smtpd: Smtpd, hook: Hook) -> Iterator[Finding]:
-    kind, _, place = hook.address.partition(":")
+def check_access(
+    installation: Installation, smtpd: Smtpd, address: str, role: str = "postfix"
+) -> Iterator[Finding]:
+    kind, _, place = address.partition(":")
     if kind != "unix":
         return
     path = _as_smtpd_sees_it(smtpd, place)
-    is_ours = any(same_file(path, socket) for socket in installation.socket_paths("postfix"))
+    is_ours = any(same_file(path, socket) for socket in installation.socket_paths(role))
     # A link that leads out of the chroot leads nowhere.
     is_inside = Path(os.path.realpath(path)).is_relative_to(os.path.realpath(smtpd.queue))
     if smtpd.is_chrooted and not (is_ours and is_inside):
+        name, port = _USUAL_ADDRESSES[role]
         yield Finding(
             "error",
             "postfix_chroot",
-            f"The service {smtpd.name} is chrooted in {smtpd.queue}, where {hook.address} does "
+            f"The service {smtpd.name} is chrooted in {smtpd.queue}, where {address} does "
             "not lead to the daemon's socket.",
-            "Enable throttled-postfix.socket and write unix:private/throttled in Postfix, or use "
-            "inet:127.0.0.1:10040 on both sides.",
+            f"Enable throttled-{role}.socket and write unix:private/{name} in Postfix, or use "
+            f"inet:127.0.0.1:{port} on both sides.",
         )
     elif installation.status is None:
         yield Finding("skipped", _CHECK, f"Access to {path} shows only while the daemon runs.")
     else:
         starts_in_queue = smtpd.is_chrooted or not place.startswith("/")
-        yield _check_permissions(smtpd, path, smtpd.queue if starts_in_queue else None)
+        yield _check_permissions(smtpd, path, smtpd.queue if starts_in_queue else None, role)
 
 
-def _check_permissions(smtpd: Smtpd, socket: Path, start: Path | None) -> Finding:
+def _check_permissions(smtpd: Smtpd, socket: Path, start: Path | None, role: str) -> Finding:
     user = smtpd.settings["mail_owner"]
     try:
         if (entry := user_entry(user)) is None:
@@ -80,7 +92,7 @@ def _check_permissions(smtpd: Smtpd, socket: Path, start: Path | None) -> Findin
     fix = (
         f"Run `chmod go+x {found.path}`."
         if found.is_folder
-        else f'Set socket_group = "{user}" and socket_mode = "0660" in [postfix], or use '
-        "throttled-postfix.socket, and restart throttled."
+        else f'Set socket_group = "{user}" and socket_mode = "0660" in [{role}], or use '
+        f"throttled-{role}.socket, and restart throttled."
     )
     return Finding("error", _CHECK, f"The user {user} cannot reach {socket}: {found}.", fix)

@@ -19,7 +19,8 @@ def find_program(name: str) -> str | None:
     return shutil.which(name, path=os.pathsep.join(folders))
 
 
-def output_of(program: str, *arguments: str) -> str:
+def output_of(program: str, *arguments: str, seconds: float | None = None) -> str:
+    seconds = seconds or SECONDS
     name = os.path.basename(program)
     try:
         result = subprocess.run(
@@ -27,10 +28,10 @@ def output_of(program: str, *arguments: str) -> str:
             stdin=subprocess.DEVNULL,
             capture_output=True,
             errors="replace",
-            timeout=SECONDS,
+            timeout=seconds,
         )
     except subprocess.TimeoutExpired:
-        raise UncheckableError(f"{name} did not finish within {SECONDS} s") from None
+        raise UncheckableError(f"{name} did not finish within {seconds} s") from None
     except OSError as error:
         raise UncheckableError(f"{name} does not run: {error.strerror}") from None
     if result.returncode == 0:
@@ -38,5 +39,5 @@ def output_of(program: str, *arguments: str) -> str:
     lines = result.stderr.strip().splitlines() or [f"{name} ended with status {result.returncode}"]
     complaint = lines[-1][:_MAX_COMPLAINT].rstrip(".")
     if "Permission denied" in result.stderr:
-        raise UncheckableError(f"{complaint}; run doctor as root")
+        raise UncheckableError(f"{complaint}; run this as root")
     raise RefusedError(complaint)
