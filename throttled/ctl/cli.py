@@ -30,6 +30,7 @@ _COMMANDS = {
     "check": "rules:check",
     "reload": "rules:reload",
     "suggest": "suggest:suggest",
+    "setup": "setup:setup",
     "doctor": "doctor:doctor",
     "import": "import_config:import_config",
     "dovecot-plugin": "dovecot_plugin:dovecot_plugin",

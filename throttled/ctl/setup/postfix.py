@@ -1,0 +1,173 @@
+"""Setting Postfix up. The new files are tried on postconf before the admin is asked."""
+
+import functools
+import ipaddress
+import os
+import tempfile
+from pathlib import Path
+
+import click
+
+from throttled.ctl.doctor.installation import Installation
+from throttled.ctl.doctor.postconf import Smtpd, read_main, read_services
+from throttled.ctl.doctor.postfix_access import is_meant_for_daemon, own_hooks
+from throttled.ctl.doctor.postfix_filters import may_take_filtered_mail, takes_filtered_mail
+from throttled.ctl.doctor.programs import RefusedError, find_program, output_of
+from throttled.ctl.output import say
+from throttled.ctl.setup.change import Edit, UnsureError, as_bytes, read
+from throttled.ctl.setup.postfix_files import MainCf, MasterCf
+from throttled.ctl.setup.postfix_hooks import SWITCH, add_hooks, remove_hooks, switched_off
+from throttled.ctl.setup.postfix_placement import MESSAGE_LISTS, Cost, Judge, total
+from throttled.ctl.shipped import shipped_dir
+from throttled.sockets import Address, InetAddress, UnixAddress
+
+# `postfix check` and `postfix reload` go through the whole queue.
+_QUEUE_SECONDS = 600
+_NO_SOCKET = '# In throttled.toml:\n[postfix]\nlisten = ["inet:127.0.0.1:10040"]'
+
+
+class Postfix:
+    name = "Postfix"
+
+    def __init__(self, installation: Installation) -> None:
+        postconf, postfix = find_program("postconf"), find_program("postfix")
+        if postconf is None or postfix is None:
+            raise click.ClickException("Postfix is not installed: there is no postconf")
+        self._installation, self._postconf, self._postfix = installation, postconf, postfix
+        self._folder = installation.postfix_config or Path(
+            output_of(postconf, "-h", "config_directory").strip()
+        )
+        self._main, self._master = map(self._read, ("main.cf", "master.cf"))
+
+    def edits(self) -> list[Edit]:
+        main, master = MainCf(self._main), MasterCf(self._master)
+        with tempfile.TemporaryDirectory(prefix="throttled-setup-") as staging:
+            main, master = self._hooked(main, master, _Trial(self._postconf, Path(staging)))
+        return self._edits(main, master)
+
+    def edits_to_undo(self) -> list[Edit]:
+        main, master = MainCf(self._main), MasterCf(self._master)
+        remove_hooks(main, master)
+        main.close_block()
+        ours = [str(address) for address in self._installation.addresses("postfix")]
+        for name, file in (("main.cf", main), ("master.cf", master)):
+            for setting in file.settings():
+                if any(each in file.value(setting) for each in (*ours, "private/throttled")):
+                    say(f"{setting.name} in {name} names throttled by hand, and stays.", "yellow")
+        return self._edits(main, master)
+
+    def prepare(self) -> None:
+        pass
+
+    def check(self) -> None:
+        read_services(self._postconf, self._folder)
+        self._run("check")
+
+    def take_up(self) -> str:
+        try:
+            self._run("status")
+        except RefusedError:
+            return "Postfix is not running. It will read its config when it starts."
+        self._run("reload")
+        return "Reloaded Postfix."
+
+    def _run(self, command: str) -> None:
+        output_of(self._postfix, "-c", str(self._folder), command, seconds=_QUEUE_SECONDS)
+
+    def _read(self, name: str) -> str:
+        if (text := read(self._folder / name)) is None:
+            raise click.ClickException(f"there is no {self._folder / name}")
+        return text
+
+    def _edits(self, main: MainCf, master: MasterCf) -> list[Edit]:
+        return [
+            Edit(self._folder / "main.cf", self._main, main.text),
+            Edit(self._folder / "master.cf", self._master, master.text),
+        ]
+
+    def _hooked(self, main: MainCf, master: MasterCf, trial: "_Trial") -> tuple[MainCf, MasterCf]:
+        read_services(self._postconf, self._folder)  # so that a complaint names the real file
+        base, now = trial.read(main, master)
+        address = address_for_postfix(self._installation.addresses("postfix"), base.queue)
+        if address is None:
+            raise UnsureError(
+                "the daemon has no socket for Postfix; add one and restart it", _NO_SOCKET
+            )
+        is_daemon = functools.partial(is_meant_for_daemon, self._installation)
+        judge = Judge(address, is_daemon)
+        policy = f"check_policy_service {{ {address}, default_action=DUNNO, timeout=65s }}"
+        if (own := main.find(SWITCH)) and any(
+            is_daemon(base, hook.address) for hook in base.hooks_in(SWITCH, "")
+        ):
+            policy = main.value(own)
+
+        new_main, new_master = MainCf(main.text), MasterCf(master.text)
+        remove_hooks(new_main, new_master, to_add_anew=True)
+        new_main.close_block()
+        base, bare = trial.read(new_main, new_master)
+        returning = [smtpd for smtpd in bare if takes_filtered_mail(smtpd, bare)]
+        asking = [smtpd for smtpd in bare if smtpd not in returning and not switched_off(smtpd)]
+        for smtpd in returning:
+            if not switched_off(smtpd):
+                new_master.add_option(new_master.service(smtpd.name, smtpd.kind), f"{SWITCH}=")
+        add_hooks(new_main, new_master, base, asking, judge, policy)
+
+        def costs(services: list[Smtpd]) -> list[Cost]:
+            found = []
+            for old, new in zip(bare, services, strict=True):
+                cost = judge.cost(old, new, MESSAGE_LISTS)
+                counts_twice = old in returning and bool(own_hooks(self._installation, new))
+                found.append(cost if old in asking else Cost(cost.changed_replies, counts_twice))
+            return found
+
+        planned = costs(trial.read(new_main, new_master)[1])
+        as_it_is = total(costs(now))
+        if as_it_is.is_acceptable and as_it_is <= total(planned):
+            return main, master
+        for smtpd, cost in zip(bare, planned, strict=True):
+            if smtpd in asking and may_take_filtered_mail(smtpd, bare):
+                doubt = "may take mail back from a content filter"
+            elif not cost.is_acceptable:
+                doubt = "has restrictions in which setup finds no safe place for throttled"
+            else:
+                continue
+            raise UnsureError(
+                f"the service {smtpd.name} {doubt}. Fit the lines above in by hand. Or give that "
+                f"service `-o {SWITCH}=` in master.cf, so that it never asks, and run setup again",
+                _snippet(address),
+            )
+        return new_main, new_master
+
+
+class _Trial:
+    """Has postconf read files that are not in place yet."""
+
+    def __init__(self, postconf: str, folder: Path) -> None:
+        self._postconf, self._folder = postconf, folder
+
+    def read(self, main: MainCf, master: MasterCf) -> tuple[Smtpd, list[Smtpd]]:
+        """An smtpd with no -o, and the real ones."""
+        for name, file in (("main.cf", main), ("master.cf", master)):
+            (self._folder / name).write_bytes(as_bytes(file.text))
+            os.utime(self._folder / name, (0, 0))  # or postconf waits for it to age
+        base = Smtpd("", "inet", False, "-", read_main(self._postconf, self._folder), {})
+        return base, read_services(self._postconf, self._folder)
+
+
+def address_for_postfix(addresses: list[Address], queue: Path) -> str | None:
+    """Best is a socket in the queue folder: it is inside the chroot, and closed to local users."""
+    paths = [each.path for each in addresses if isinstance(each, UnixAddress)]
+    for path in paths:
+        if (real := Path(os.path.realpath(path))).is_relative_to(queue.resolve()):
+            return f"unix:{real.relative_to(queue.resolve())}"
+    for each in addresses:
+        if isinstance(each, InetAddress):
+            host = ipaddress.ip_address(each.host)
+            loopback = "127.0.0.1" if host.version == 4 else "::1"
+            return str(InetAddress(loopback, each.port) if host.is_unspecified else each)
+    return f"unix:{paths[0]}" if paths else None
+
+
+def _snippet(address: str) -> str:
+    text = (shipped_dir() / "conf/postfix/main.cf").read_text()
+    return text.replace("inet:127.0.0.1:10040", address)
