@@ -132,3 +132,40 @@ def test_the_snippet_refuses_no_recipient_that_postfix_would_take(start_daemon, 
     postfix.configure(MAILBOXES + "smtpd_reject_unlisted_recipient = no\n").start()
     with as_stranger(postfix) as session:
         assert codes([submit(session, ["nobody@example.org"])]) == [250]
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "said"),
+    [
+        ("+-", "-+", None),
+        ("+", "", None),
+        ("+", "+-", "ann-1@ and ann-2@ reach one mailbox"),
+        ("+-", "+", "ann-1@ and ann-2@ are two mailboxes"),
+    ],
+)
+def test_the_recipient_delimiter(start_daemon, postfix, doctor, ours, theirs, said):
+    rules = postfix.daemon_settings + rule("inbox", "postfix_rcpt", 9, extra='type = "to"')
+    daemon = start_daemon(f'recipient_delimiter = "{ours}"\n{rules}')
+    report = doctor(daemon, postfix=postfix.configure(f"recipient_delimiter = {theirs}\n"))
+    assert report.problems() == ({"recipient_delimiter": "warning"} if said else {})
+    if said:
+        assert said in report.text("recipient_delimiter")
+        daemon.reload(report.text("recipient_delimiter").split("\n")[1] + "\n" + rules)
+        assert doctor(daemon, postfix=postfix).problems() == {}
+
+
+@pytest.mark.parametrize("in_master", [False, True])
+def test_max_waiting_is_held_against_the_process_limit(start_daemon, postfix, doctor, in_master):
+    daemon = start_daemon(postfix.daemon_settings + rule("t", "postfix_rcpt", 9))
+    postfix.configure("" if in_master else "default_process_limit = 50\n")
+    if in_master:
+        edit_master(postfix, "- smtpd", "50 smtpd")
+    assert doctor(daemon, postfix=postfix).problems() == {}
+    delaying = rule("t", "postfix_rcpt", 9, "delay")
+    daemon.reload(postfix.daemon_settings + delaying)
+    report = doctor(daemon, postfix=postfix)
+    assert report.problems() == {"max_waiting": "warning"}
+    assert f"service 127.0.0.1:{postfix.port} has 50 processes" in report.text("max_waiting")
+    fix = report.text("max_waiting").split("\n", 1)[1]
+    daemon.reload(f"{postfix.daemon_settings}{fix}\n{delaying}")
+    assert doctor(daemon, postfix=postfix).problems() == {}

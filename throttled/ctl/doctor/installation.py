@@ -81,8 +81,8 @@ class Installation:
         if self.config is None:
             return []
         settings = self.config.settings
-        if role in ("postfix", "sendmail"):
-            return list(settings.postfix_listen if role == "postfix" else settings.sendmail_listen)
+        if role in settings.sources:
+            return list(settings.sources[role].addresses)
         return [settings.worker_socket if role == "workers" else settings.admin_socket]
 
     def socket_paths(self, role: str) -> list[Path]:

@@ -10,6 +10,7 @@ from throttled.ctl.doctor.postconf import Hook, Smtpd, read_services
 from throttled.ctl.doctor.postfix_access import check_access, is_meant_for_daemon, own_hooks
 from throttled.ctl.doctor.postfix_filters import check_filters, takes_filtered_mail
 from throttled.ctl.doctor.postfix_refusals import check_refusals
+from throttled.ctl.doctor.postfix_settings import check_delimiter, check_waiting
 from throttled.ctl.doctor.postfix_stages import gaps, smtp_name
 from throttled.ctl.doctor.programs import RefusedError, find_program
 from throttled.rules.known_events import POSTFIX_EVENTS
@@ -71,6 +72,8 @@ def _check_postfix(installation: Installation, throttles: list[Needs]) -> Iterat
     for smtpd in asking:
         if not takes_filtered_mail(smtpd, services):
             yield from check_refusals(installation, smtpd)
+            yield from check_delimiter(installation, smtpd)
+            yield from check_waiting(installation, smtpd)
     yield from _check_failing_open(hooks)
     for smtpd, own in hooks:
         for address in dict.fromkeys(hook.address for hook in own):
