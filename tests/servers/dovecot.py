@@ -14,9 +14,9 @@ import os
 import re
 import shutil
 import subprocess
-import sysconfig
 from pathlib import Path
 
+import click
 import pytest
 
 from tests.servers.daemon import BIN
@@ -154,7 +154,7 @@ def require_dovecot(version):
 
 def in_chroot(modules, *command):
     """The command line that runs a program beside Dovecot 2.4, with `modules` as its modules."""
-    places = [CHROOT, modules, REPOSITORY, sysconfig.get_path("purelib")]
+    places = [CHROOT, modules, REPOSITORY, Path(click.__file__).parents[1]]
     return ["unshare", "--mount", "sh", "-ec", ENTER_CHROOT, "sh", *places, *command]
 
 
