@@ -1,14 +1,17 @@
 """The `exempt` tables, and the map files that they name."""
 
-import os
+import logging
 import re
 from pathlib import Path
 
 from throttled.config.doubts import entry_doubt
 from throttled.config.table import Table
+from throttled.config.watched import WatchedFile
 from throttled.rules.addresses import DEFAULT_DELIMITER
 from throttled.rules.exemptions import DEFAULT_RECIPIENTS, Entries, Exemptions
 from throttled.text import UnreadableFileError, printable, read_text
+
+log = logging.getLogger(__name__)
 
 MAX_MAP_BYTES = 64 * 1024 * 1024
 _MAX_DOUBTS = 5
@@ -17,42 +20,23 @@ _COMMENT = re.compile(r"(?:^|\s)#.*")
 _ONE_ENTRY = re.compile(r"""([^\s,;<>"\ufeff]{1,320})|"([^"]{1,320})\"""")
 
 
-class MapFile:
+class MapFile(WatchedFile):
     """A file of entries. Reading raises ValueError, and leaves the old entries in force."""
 
     def __init__(self, path: Path, kind: str, delimiter: str = DEFAULT_DELIMITER) -> None:
-        self.path = path
         self.entries = Entries(kind, delimiter)
-        self.error: str | None = None
         self.warnings: list[str] = []
-        self._version = self._last_seen = self._current_version()
-        self._read()
+        super().__init__(path)
 
-    def refresh(self) -> bool:
-        """Read the file if it has changed since the last attempt, and return whether it had.
-
-        A change counts once it has stood from one call to the next: it may be half written.
-        """
-        before, version = self._last_seen, self._current_version()
-        self._last_seen = version
-        if version != before or version == self._version:
-            return False
-        self._version = version
-        try:
-            self._read()
-            self.error = None
-        except ValueError as error:
-            self.error = str(error)
-        return True
-
-    def _current_version(self) -> tuple[int, ...] | None:
-        # Opened, so that a file that can be read again counts as changed.
-        try:
-            with self.path.open("rb", buffering=0) as file:
-                status = os.fstat(file.fileno())
-        except OSError:
-            return None
-        return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    def log_change(self) -> None:
+        if self.error:
+            log.error("the old entries of a map stay in force: %s", self.error)
+        elif not (self.entries.members or self.entries.networks):
+            log.warning("the map %s is now empty", self.path)
+        else:
+            log.info("read the map %s again", self.path)
+            for warning in self.warnings:
+                log.warning("%s", warning)
 
     def _read(self) -> None:
         try:

@@ -5,13 +5,16 @@ from pathlib import Path
 
 import msgpack
 
-from throttled.config.exempt import MapFile, Maps, read_exemptions
+from throttled.config.calendars import inherited_timezone
+from throttled.config.exempt import Maps, read_exemptions
 from throttled.config.files import read_tree
+from throttled.config.geoip import lint_geoip, read_geoip
 from throttled.config.lint import lint
 from throttled.config.lint_settings import lint_settings
 from throttled.config.settings import Settings, read_settings
 from throttled.config.table import ConfigError, Report, Table
 from throttled.config.throttles import read_throttle
+from throttled.config.watched import WatchedFile
 from throttled.rules.filter_match import event_patterns
 from throttled.rules.ruleset import Ruleset
 from throttled.rules.throttle import Throttle
@@ -28,7 +31,7 @@ class Config:
     path: Path
     settings: Settings
     ruleset: Ruleset
-    maps: list[MapFile]
+    maps: list[WatchedFile]
     warnings: list[str]
 
 
@@ -46,17 +49,22 @@ def parse_config(text: str | None, path: Path) -> Config:
     exemptions = read_exemptions(
         root.table("exempt"), maps, settings.recipient_delimiter, with_defaults=True
     )
-    ruleset = Ruleset(_read_throttles(root.table("throttle"), maps, settings), exemptions)
+    geoip = read_geoip(root.table("geoip")) if "geoip" in root else None
+    throttles = _read_throttles(root, maps, settings)
+    ruleset = Ruleset(throttles, exemptions, geoip.country_of if geoip else None)
     if len(msgpack.packb(rules_for_workers(ruleset))) > MAX_DAEMON_FRAME - 64:
         root.problem("throttle", f"the filters together exceed {MAX_DAEMON_FRAME} bytes")
     report.raise_problems()
     lint_settings(root, settings)
+    lint_geoip(root, ruleset)
     if not ruleset.throttles:
         root.warn(None, "there is no [throttle.NAME], so nothing is limited")
-    return Config(path.absolute(), settings, ruleset, list(maps.values()), report.warnings)
+    files: list[WatchedFile] = [*maps.values(), *filter(None, [geoip])]
+    return Config(path.absolute(), settings, ruleset, files, report.warnings)
 
 
-def _read_throttles(tables: Table, maps: Maps, settings: Settings) -> list[Throttle]:
+def _read_throttles(root: Table, maps: Maps, settings: Settings) -> list[Throttle]:
+    tables, inherited = root.table("throttle"), inherited_timezone(root)
     if len(tables.values) > MAX_THROTTLES:
         tables.problem(None, f"there may be at most {MAX_THROTTLES} throttles")
         return []
@@ -64,7 +72,9 @@ def _read_throttles(tables: Table, maps: Maps, settings: Settings) -> list[Throt
     for name, values in tables.values.items():
         if type(values) is not dict:
             tables.problem(name, "must be inside a named throttle, under [throttle.NAME]")
-        elif throttle := read_throttle(name, table := tables.table(name), maps, settings):
+        elif throttle := read_throttle(
+            name, table := tables.table(name, inherited), maps, settings
+        ):
             throttles.append(throttle)
             for setting, warning in lint(throttle):
                 table.warn(setting, warning)

@@ -30,7 +30,7 @@ _DEFAULT_STATE_DIR = Path("/var/lib/throttled")
 _SAFE_STORE_TIMEOUT = 0.12
 TOP_LEVEL_KEYS = (
     *("base_dir", "state_dir", "socket_path", "socket_group", "socket_mode", "admin_socket_path"),
-    *("max_keys", "max_connections", "include", "recipient_delimiter"),
+    *("max_keys", "max_connections", "include", "recipient_delimiter", "timezone", "geoip"),
     *("log", "alerts", "store", *SOURCES, "http", "exempt", "throttle"),
 )
 _TLS_FILES = ("tls_ca_file", "tls_cert_file", "tls_key_file")

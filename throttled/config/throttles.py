@@ -26,7 +26,7 @@ _NAME = re.compile(r"[\w.-]{1,64}", re.ASCII)
 _KEY_SOURCES = ("type", "selector", "function")
 _KEYS = (
     *("filter", *_KEY_SOURCES, "fields", "ipv4_prefix", "ipv6_prefix", "cost", *LIMIT_KEYS),
-    *("count_refused", "shadow", "block_for", "local", "exempt", "override"),
+    *("count_refused", "shadow", "block_for", "local", "exempt", "override", "distinct"),
 )
 
 
@@ -40,6 +40,7 @@ def read_throttle(name: str, table: Table, maps: Maps, settings: Settings) -> Th
     delimiter = settings.recipient_delimiter
     kind, selector = _read_key(table, delimiter)
     cost = table.optional("cost", _field_name)
+    distinct = _read_distinct(table, selector, delimiter) if "distinct" in table else None
     maker = _LimitsMaker(name, table)
     limits = maker.limits([] if kind == "function" else read_limits(table, name), None)
     if limits.limits:
@@ -66,6 +67,7 @@ def read_throttle(name: str, table: Table, maps: Maps, settings: Settings) -> Th
         selector=selector,
         custom=custom,
         cost=cost,
+        distinct=distinct,
         limits=limits,
         overrides=Overrides(overridden, selector.spellings) if overridden else None,
         exemptions=exemptions,
@@ -83,10 +85,7 @@ def _read_key(table: Table, delimiter: str) -> tuple[str, Selector]:
     given = [key for key in _KEY_SOURCES if key in table]
     if len(given) > 1:
         table.problem(given[1], f"cannot stand beside `{given[0]}`; choose one")
-    prefixes = (
-        table.get("ipv4_prefix", whole_number(0, 32), 32),
-        table.get("ipv6_prefix", whole_number(0, 128), 64),
-    )
+    prefixes = _read_prefixes(table)
     if "function" in table:
         return "function", Selector(None)
     if "selector" in table:
@@ -95,6 +94,29 @@ def _read_key(table: Table, delimiter: str) -> tuple[str, Selector]:
         )
     kind = table.get("type", one_of(*TYPES), "user")
     return kind, Selector.of_type(kind, prefixes, delimiter)
+
+
+def _read_prefixes(table: Table) -> tuple[int, int]:
+    return (
+        table.get("ipv4_prefix", whole_number(0, 32), 32),
+        table.get("ipv6_prefix", whole_number(0, 128), 64),
+    )
+
+
+def _read_distinct(table: Table, key: Selector, delimiter: str) -> Selector | None:
+    def read(value: Any) -> Selector:
+        for other in "cost", "function":
+            if other in table:
+                raise ValueError(f"cannot stand beside `{other}`; choose one")
+        values = Selector(text(value), _read_prefixes(table), delimiter)
+        if "recipient" in values.fields & key.fields:
+            raise ValueError("cannot count recipients, since the key already has the recipient")
+        keyed_by = table.values.get("selector") or TYPES.get(str(table.values.get("type", "user")))
+        if value.strip() == keyed_by:
+            raise ValueError("is the key itself, so it would never count more than 1; set `type`")
+        return values
+
+    return table.optional("distinct", read)
 
 
 def _read_function(name: str, table: Table, maker: "_LimitsMaker") -> CustomFunction | None:
@@ -149,7 +171,7 @@ class _LimitsMaker:
 
     def from_settings(self, values: Mapping[str, Any], origin: str | None) -> Limits:
         report = Report(None)
-        throttle = Table(self._table.values, report, self._table.place)
+        throttle = Table(self._table.values, report, self._table.place, self._table.parent)
         limits = self.override(Table(values, report, ("override",), throttle), origin)
         report.raise_problems()
         return limits

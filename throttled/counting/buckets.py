@@ -12,7 +12,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol, Self
 
-from throttled.units import format_duration
+from throttled.units import format_duration, format_period
 
 # Leaking leaves rounding dust, which must not push the last permitted event over the limit.
 TOLERANCE = 1e-6
@@ -75,6 +75,11 @@ class Bucket(ABC):
         return format_duration(round(self.span, 3))
 
     @property
+    def written_expire(self) -> str:
+        """`expire`, as a config would say it."""
+        return format_period(self.expire)
+
+    @property
     def drain(self) -> float:
         """By how much the level falls each second, if it falls steadily."""
         return 0
@@ -107,16 +112,6 @@ class Bucket(ABC):
     @abstractmethod
     def scaled(self, rate: float, burst: float) -> Self:
         """This bucket under a key's dynamic multipliers."""
-
-    def add(
-        self, level: float, stamp: float, cost: float, now: float
-    ) -> tuple[float, float, float]:
-        state = [level, stamp]
-        empty_at = self.count(state, 0, cost, now)
-        return state[0], state[1], empty_at
-
-    def admits_at(self, level: float, stamp: float) -> float:
-        return self.fits_at([level, stamp], 0, level)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -204,6 +199,10 @@ class CalendarWindow(Window):
     @property
     def period(self) -> str:
         return self.calendar.period
+
+    @property
+    def written_expire(self) -> str:
+        return self.period
 
     def starts_around(self, now: float) -> tuple[float, ...]:
         return self.calendar.starts_around(now)

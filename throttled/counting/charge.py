@@ -222,6 +222,10 @@ class Charge(Generic[AnyMeter]):
         """How much of the reading's level is this event's."""
         return self._added[reading.position] if self.digests else self.cost
 
+    def before(self, reading: Reading) -> Reading:
+        """The reading without this event."""
+        return reading._replace(level=max(reading.level - self.added(reading), 0))
+
     def fits_at(self, reading: Reading) -> float:
         """When the same event would fit in the reading's bucket."""
         level = reading.level
@@ -230,8 +234,10 @@ class Charge(Generic[AnyMeter]):
         return reading.bucket.fits_at(self.values, self.meter.places[reading.position], level)
 
     def empty_at(self, reading: Reading) -> float:
-        at = self.meter.places[reading.position]
-        return reading.bucket.count(self.values.copy(), at, 0, self.at)
+        """The reading may be one of `readings`, or that one `before` the event."""
+        at, values = self.meter.places[reading.position], self.values.copy()
+        reading.bucket.take_back(values, at, values[at] - reading.level, self.values)
+        return reading.bucket.count(values, at, 0, self.at)
 
     def quiet_until(self, reading: Reading) -> float:
         """Until when an alert about this reading need not be repeated."""

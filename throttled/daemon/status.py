@@ -11,7 +11,7 @@ from throttled.engine.engine import Engine
 from throttled.rules.limits import Limit
 from throttled.rules.needs import needs_of
 from throttled.rules.throttle import Throttle
-from throttled.units import format_period, tidy
+from throttled.units import tidy
 
 _MAX_WORKER_KINDS = 50
 
@@ -68,7 +68,7 @@ def _describe(limit: Limit) -> dict[str, Any]:
     return {
         "bucket": limit.label,
         "limit": tidy(limit.bucket.limit),
-        "period": format_period(limit.bucket.expire),
+        "period": limit.bucket.written_expire,
         "seconds": limit.bucket.expire,
         "refuses": limit.bucket.refuses,
     }

@@ -35,14 +35,7 @@ async def _refresh_maps(daemon: Daemon) -> None:
     for file in daemon.config.maps:
         if await trio.to_thread.run_sync(file.refresh, abandon_on_cancel=True):
             daemon.engine.blocks.review()
-            if file.error:
-                log.error("the old entries of a map stay in force: %s", file.error)
-            elif not (file.entries.members or file.entries.networks):
-                log.warning("the map %s is now empty", file.path)
-            else:
-                log.info("read the map %s again", file.path)
-                for warning in file.warnings:
-                    log.warning("%s", warning)
+            file.log_change()
 
 
 def _warn_of_unhooked_stages(daemon: Daemon, warned: set[Throttle]) -> set[Throttle]:

@@ -58,6 +58,9 @@ def _mismatch(engine: Engine, throttle: Throttle, request: Request) -> str:
     in_message = request.ability is SMTP and name in MESSAGE_STAGES
     if in_message and not for_event(tree, name) and for_event(tree, POSTFIX_MESSAGE):
         event = {**event, "event": POSTFIX_MESSAGE}
+    by_country = throttle in engine.ruleset.by_country and for_event(tree, event.get("event", ""))
+    if by_country and not engine.ruleset.locate(event):
+        return "it has no country, since the GeoIP database does not know its address"
     if compile_filter(tree, delimiter)(event):
         return "the filter matches none of the recipients that count"
     return f"the filter {why_not(tree, event, delimiter)}"
@@ -67,7 +70,7 @@ def _key_entry(charge: Charge[Limits], request: Request) -> dict[str, Any]:
     over = {overage.reading.position: overage for overage in overages([charge], request.ability)}
     buckets = []
     for reading in charge.readings():
-        row = row_of(charge, reading._replace(level=max(reading.level - charge.cost, 0)))
+        row = row_of(charge, charge.before(reading))
         overage = over.get(reading.position)
         buckets.append(
             {
@@ -81,7 +84,7 @@ def _key_entry(charge: Charge[Limits], request: Request) -> dict[str, Any]:
         )
     return {
         "key": charge.key,
-        "cost": tidy(charge.cost),
+        "cost": tidy(max(map(charge.added, charge.readings()))),
         "override": charge.meter.origin,
         "buckets": buckets,
     }

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
-from throttled.counting.buckets import TOLERANCE, TokenBucket
+from throttled.counting.buckets import TOLERANCE
 from throttled.counting.charge import Charge, Reading
 from throttled.engine.engine import Engine
 from throttled.rules.limits import Limits
@@ -26,8 +26,7 @@ class Row(NamedTuple):
 
 
 def row_of(charge: Charge[Limits], reading: Reading) -> Row:
-    position, bucket, level, stamp = reading
-    empty_at = bucket.add(level, stamp, 0, charge.at)[2]
+    position, bucket, level, _ = reading
     label = charge.meter.limits[position].label
     return Row(
         charge.meter.name,
@@ -35,8 +34,8 @@ def row_of(charge: Charge[Limits], reading: Reading) -> Row:
         label,
         tidy(level),
         tidy(bucket.limit),
-        math.ceil(empty_at),
-        bucket.rate if isinstance(bucket, TokenBucket) else 0,
+        math.ceil(charge.empty_at(reading)),
+        bucket.drain,
     )
 
 

@@ -11,6 +11,7 @@
 import copy
 import logging
 from collections import Counter, deque
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -56,8 +57,9 @@ class Message:
     """What is remembered of one. Most never cross a limit, so most of this stays at its default."""
 
     has_recipient = False
-    # The throttles and keys that postfix_message has been charged to.
-    counted: frozenset[tuple[str, str]] = frozenset()
+    # The throttles and keys that postfix_message has been charged to. With `distinct` the values
+    # belong to it, since each recipient may bring a new one.
+    counted: frozenset[tuple[str, str, Sequence[bytes]]] = frozenset()
     # What MAIL had paid and has got back, in case a recipient passes after all.
     owed: tuple[Charge[Limits], ...] = ()
     refusal: Outcome | None = None
@@ -250,7 +252,7 @@ class Messages:
         billed = [charge.meter.name for charge in bill]
         due = []
         for charge in offered:
-            if (charge.meter.name, charge.key) in message.counted:
+            if (charge.meter.name, charge.key, charge.digests) in message.counted:
                 skipped[charge.meter.name] = "it has counted this message already"
             elif charge.meter.name not in billed:
                 due.append(charge)
@@ -294,7 +296,9 @@ def _note_message_charges(request: Request, message: Message, bill: Bill, refuse
         elif own.action is Action.HOLD:
             message.hold = own
     message.counted |= {
-        (c.meter.name, c.key) for c in bill.of_message if c.meter.count_refused or not refused
+        (c.meter.name, c.key, c.digests)
+        for c in bill.of_message
+        if c.meter.count_refused or not refused
     }
 
 
@@ -305,8 +309,10 @@ def _give_back(message: Message, stage: str, refusal: Outcome) -> Charges:
     refunds = [charge for charge in message.paid if not charge.meter.count_refused]
     message.paid = []
     if stage == "postfix_rcpt":
-        message.owed = tuple(c for c in refunds if (c.meter.name, c.key) not in message.counted)
-        message.counted -= {(charge.meter.name, charge.key) for charge in refunds}
+        message.owed = tuple(
+            c for c in refunds if (c.meter.name, c.key, c.digests) not in message.counted
+        )
+        message.counted -= {(c.meter.name, c.key, c.digests) for c in refunds}
     elif refunds:
         # A client may go on after a refused DATA, and would have its recipients for nothing.
         message.refusal, message.refused_by = refusal, None

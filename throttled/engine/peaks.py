@@ -12,7 +12,6 @@ from typing import Any
 
 import msgpack
 
-from throttled.counting.buckets import Window
 from throttled.counting.charge import Charge
 from throttled.rules.limits import Limit, Limits
 from throttled.rules.ruleset import Ruleset
@@ -99,12 +98,12 @@ class Peaks:
         self._watched = {}
         for throttle in ruleset.throttles.values():
             self._watched[throttle.limits] = watched = []
-            for index, limit in enumerate(throttle.limits.limits):
-                if isinstance(limit.bucket, Window):
+            for place, limit in zip(throttle.limits.places, throttle.limits.limits, strict=True):
+                if limit.bucket.has_peaks:
                     # Peaks mean nothing once the key or the cost is another.
                     counted = f"{_keyed_by(throttle)} {throttle.cost or 1} {limit.bucket.shape}"
                     name = f"peaks {throttle.name} {counted}"
-                    watched.append((2 * index, limit, self._series.setdefault(name, Series(now))))
+                    watched.append((place, limit, self._series.setdefault(name, Series(now))))
 
     def observe(self, charge: Charge[Limits]) -> None:
         key, values = charge.key, charge.values

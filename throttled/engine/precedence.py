@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from throttled.counting.charge import Charge
+from throttled.counting.distinct import digests_of
 from throttled.engine.bill import Bill
 from throttled.engine.interventions import Intervention, Interventions
 from throttled.engine.request import Request
@@ -82,14 +83,15 @@ class Precedence:
                 if request.trace:
                     request.trace.reasons[throttle.name] = measured
                 continue
-            keys, cost = measured
+            keys, cost, values = measured
             for key in keys:
                 block, limits = self.terms_of(throttle, key, actor)
                 if block and not bill.block:
                     bill.block, bill.blocked_in = block, throttle.name
                 if not isinstance(limits, str):
                     can_refuse = request.ability.can_refuse and not limits.shadow
-                    bill.append(Charge(limits, key, cost, can_refuse))
+                    digests = digests_of(key, values) if values else ()
+                    bill.append(Charge(limits, key, cost, can_refuse, digests))
                 elif request.trace:
                     request.trace.reasons[throttle.name] = limits
         if request.paced_by is not None:
@@ -106,7 +108,7 @@ class Precedence:
         self._interventions.expire()
         actor = _Actor(event, self._interventions.identities(event))
         for throttle in throttles:
-            measured = throttle.measure({**counted, throttle.cost: 1} if throttle.cost else counted)
+            measured = throttle.measure(counted, keys_only=True)
             for key in () if isinstance(measured, str) else measured[0]:
                 if isinstance(limits := self.terms_of(throttle, key, actor)[1], Limits):
                     yield key, limits

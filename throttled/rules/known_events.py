@@ -25,6 +25,7 @@ POSTFIX_MESSAGE = "postfix_message"
 POSTFIX_EVENTS = (*dict.fromkeys(POSTFIX_STAGES.values()), POSTFIX_MESSAGE)
 POSTFIX_FIELDS = frozenset(
     """
+    country
     event user remote_ip recipients bounce request protocol_state protocol_name helo_name queue_id
     sender recipient recipient_count client_address client_name client_port reverse_client_name
     instance size etrn_domain stress sasl_method sasl_username sasl_sender ccert_subject

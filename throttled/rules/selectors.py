@@ -92,12 +92,12 @@ class Selector:
         keys = map(_joined, itertools.islice(combinations, MAX_KEYS_PER_EVENT))
         return list(dict.fromkeys(filter(None, keys)))
 
-    def why_none(self, event: Event) -> str:
+    def why_none(self, event: Event, purpose: str = "make a key of") -> str:
         if self._bounces_only and not _is_bounce(event):
             return "it is not a bounce"
         empty = next((part for part in self._parts if not part.read(event)), self._parts[0])
         if empty.extractor and not empty.extractor.read(event):
-            return f"it has no {empty.extractor.field} to make a key of"
+            return f"it has no {empty.extractor.field} to {purpose}"
         return f'the key\'s part "{empty.name}" yields nothing'
 
     def spellings(self, typed: str) -> list[str]:

@@ -1,7 +1,7 @@
 """A throttle: which events it counts, under which keys, and at what cost."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -37,6 +37,7 @@ class Throttle:
     selector: Selector
     custom: CustomLimits | None
     cost: str | None
+    distinct: Selector | None  # the values that it counts, in place of events
     limits: Limits
     overrides: Overrides | None
     exemptions: Exemptions | None
@@ -49,17 +50,28 @@ class Throttle:
         """The fields that it reads."""
         fields = {comparison.field for comparison in comparisons(self.filter.tree)}
         fields |= self.custom.fields if self.custom else self.selector.fields
+        fields |= self.distinct.fields if self.distinct else set()
         return fields | {self.cost} if self.cost else fields
 
-    def measure(self, event: Event) -> tuple[list[str], float] | str:
-        """For an event that the filter matches: its keys and its cost, or why it does not count."""
+    def measure(
+        self, event: Event, keys_only: bool = False
+    ) -> tuple[list[str], float, Sequence[str]] | str:
+        """For an event that the filter matches: its keys, cost and `distinct` values.
+
+        Or else why it does not count.
+        """
         if self.exemptions:
             counted = self.exemptions.apply(event)
             if isinstance(counted, str):
                 return counted
             event = counted
         cost = 1.0
-        if self.cost:
+        values: Sequence[str] = ()
+        if self.distinct and not keys_only:
+            if not (values := self.distinct.keys(event)):
+                return self.distinct.why_none(event, "count")
+            cost = len(values)
+        elif self.cost and not keys_only:
             amount = event.get(self.cost)
             if amount is None and self.cost == "message_count":
                 # A worker that does not count messages still reports each upload.
@@ -70,10 +82,10 @@ class Throttle:
         if self.custom:
             if answer := self.custom(event):
                 self._remember(*answer)
-                return [answer[0]], cost
+                return [answer[0]], cost, values
             return "the function gave no limit"
         keys = self.selector.keys(event)
-        return (keys, cost) if keys else self.selector.why_none(event)
+        return (keys, cost, values) if keys else self.selector.why_none(event)
 
     def _remember(self, key: str, limits: Limits) -> None:
         self.given[key] = limits
