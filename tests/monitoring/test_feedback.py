@@ -3,8 +3,8 @@ import socket
 
 import pytest
 
-from throttled.daemon.http import MAX_BODY_BYTES
 from throttled.rules.event import MAX_FIELDS
+from throttled.sources.http_protocol import MAX_BODY_BYTES
 
 TOKEN = "0123456789abcdef"
 RULES = """

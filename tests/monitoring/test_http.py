@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from throttled.daemon.http import MAX_BODY_BYTES, MAX_HEAD_BYTES
 from throttled.daemon.streams import MAX_CONNECTIONS
+from throttled.sources.http_protocol import MAX_BODY_BYTES, MAX_HEAD_BYTES
 
 
 def connect(web):

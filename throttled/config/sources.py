@@ -20,6 +20,7 @@ class SourceKind(NamedTuple):
 
 SOURCES = {
     "postfix": SourceKind("postfix:PostfixSource", ("max_waiting", "max_waiting_per_key")),
+    "logins": SourceKind("logins:LoginSource", needs_token=True),
     "sendmail": SourceKind("sendmail:SendmailSource"),
 }
 

@@ -18,9 +18,9 @@ from throttled.daemon.status import peaks_of, status_of
 from throttled.daemon.streams import serve_streams
 from throttled.engine import control, explanation, listing
 from throttled.engine.interventions import Kind
-from throttled.engine.request import REFUSE, WAIT, Request
+from throttled.engine.request import LOGIN, REFUSE, WAIT, Request
 from throttled.rules.event import checked_event
-from throttled.rules.known_events import POSTFIX_EVENTS
+from throttled.rules.known_events import POSTFIX_EVENTS, is_login
 from throttled.rules.needs import hint_for_event
 from throttled.sources.postfix import postfix_request
 from throttled.stores.base import StoreError
@@ -65,6 +65,9 @@ def _request(fields: Any, can_refuse: bool = True) -> Request:
     request = Request(event, REFUSE)
     if event.get("event") in POSTFIX_EVENTS:
         request = postfix_request(event)
+    elif is_login(event):
+        # Dovecot is that event's source, and can refuse.
+        return Request(event, LOGIN)
     if not can_refuse:
         request.ability = WAIT
     return request

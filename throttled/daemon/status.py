@@ -36,6 +36,7 @@ def status_of(daemon: Daemon) -> dict[str, Any]:
         "workers": [{**dict(info), "count": n} for info, n in kinds.most_common(_MAX_WORKER_KINDS)],
         "postfix_requests": dict(daemon.postfix.requests),
         "recipient_delimiter": engine.ruleset.delimiter,
+        **{name: s.status() for name, s in daemon.sources.items() if hasattr(s, "status")},
         "events": statistics.events,
         "interventions": len(engine.interventions.current()),
         "throttles": [

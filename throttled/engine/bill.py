@@ -26,6 +26,7 @@ class Bill(list[Charge[Limits]]):
     blocked_in: str | None = None  # the throttle, if the block concerns only what that one counts
     # An earlier outcome that holds for this request too.
     settled: Outcome | None = None
+    if_it_succeeds: Sequence[Charge[Limits]] = ()  # of an attempt to log in
     # The rest is for a request that is part of a message.
     message: "Message | None" = None
     step: "Step"

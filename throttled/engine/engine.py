@@ -5,15 +5,16 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from throttled.counting.charge import Charge
+from throttled.counting.charge import Charge, Meter
 from throttled.engine.alerts import Alerts
 from throttled.engine.bill import Bill, Overage, enforced, outcome_of, outcome_of_block, overages
 from throttled.engine.blocks import Blocks, tripping
 from throttled.engine.interventions import Interventions
+from throttled.engine.logins import OWN_METERS, Logins, in_whole_seconds
 from throttled.engine.messages import Charges, Messages
 from throttled.engine.peaks import Peaks
 from throttled.engine.precedence import Precedence
-from throttled.engine.request import ALLOW, SMTP, Outcome, Request, Session
+from throttled.engine.request import ALLOW, LOGIN, LOGIN_RESULT, SMTP, Outcome, Request, Session
 from throttled.engine.statistics import Statistics
 from throttled.engine.waiting import Waiting, deferral_in_place_of
 from throttled.logs import log_fields
@@ -45,8 +46,11 @@ class Engine:
         self.precedence = Precedence(ruleset, self.interventions)
         self.blocks = Blocks(self.interventions, self.precedence, self.alerts, store, clock)
         self._messages = Messages(self.precedence, clock)
+        self._logins = Logins(self.precedence, store)
         store.on_note = self.blocks.on_note
-        store.meter_of = self.precedence.limits_of
+        store.meter_of = lambda name, key: (
+            OWN_METERS.get(name) or self.precedence.limits_of(name, key)
+        )
         self.configure(ruleset)
 
     def configure(self, ruleset: Ruleset) -> None:
@@ -57,17 +61,22 @@ class Engine:
         self.ruleset = self.precedence.ruleset = ruleset
         self.interventions.configure(ruleset)
         self._messages.configure(ruleset)
+        self._logins.configure(ruleset)
         self.peaks.configure(ruleset, self.clock())
         self.blocks.review(former)
 
     async def answer(self, requests: Sequence[Request]) -> list[Outcome]:
         """Decide in order, and charge each request all or nothing. Never waits for the disk."""
         started = time.perf_counter()
+        if logins := [request for request in requests if request.ability.is_login]:
+            await self._logins.recognise(logins)
         bills, to_charge = [], []
         to_look: Charges = []
         for request in requests:
             if request.ability is SMTP:
                 bill = self._messages.plan(request)
+            elif request.ability.is_login:
+                bill = self._logins.plan(request)
             else:
                 bill = self.precedence.bill_for(request, request.event)
             bills.append(bill)
@@ -75,7 +84,7 @@ class Engine:
                 request.trace.charges = [*bill]
             if bill.block and request.ability.when_blocked is not Action.DELAY:
                 bill.clear()
-            elif request.look:
+            elif request.look or request.ability is LOGIN:
                 to_look += bill
             elif bill:
                 to_charge.append(bill)
@@ -118,12 +127,13 @@ class Engine:
         for charge in bill:
             if charge.usage > 1:
                 is_plain = False
-        if not request.look:
+        outcome = ALLOW if is_plain else self._decide(request, bill, refunds)
+        # An attempt to log in that goes on is counted by its result.
+        if not request.look and (request.ability is not LOGIN or outcome.action in REFUSALS):
             self.statistics.events += 1
             for charge in bill:
                 self.statistics.weighed[charge.meter.name] += 1
                 self.peaks.observe(charge)
-        outcome = ALLOW if is_plain else self._decide(request, bill, refunds)
         if request.ability is SMTP:
             return self._messages.conclude(request, bill, outcome, refunds)
         if request.paced_by:
@@ -146,8 +156,11 @@ class Engine:
             ):
                 outcome = deferral_in_place_of(outcome)
                 refunds += [charge for charge in bill if not charge.meter.count_refused]
+        if request.ability is LOGIN:
+            outcome = in_whole_seconds(outcome)
+            found = in_force if outcome.action in REFUSALS else []
         if not request.look:
-            self._report(request, found, outcome, refunds)
+            self._report(request, bill, found, outcome, refunds)
         if outcome.message and request.ability is not SMTP and "recipients" in request.event:
             outcome = self._sparing_exempt_recipients(request, bill, in_force, outcome)
         return outcome
@@ -178,7 +191,7 @@ class Engine:
         return has_room
 
     def _report(
-        self, request: Request, found: list[Overage], outcome: Outcome, refunds: Charges
+        self, request: Request, bill: Bill, found: list[Overage], outcome: Outcome, refunds: Charges
     ) -> None:
         """Make the blocks, alerts and figures that follow from a request."""
         # One message that is merely too large is no reason for a block, now or at the next one.
@@ -187,19 +200,23 @@ class Engine:
             for o in found
             if outcome.action in REFUSALS and o.never_fits and o.limit in tripping(o.charge.meter)
         }
-        refunds += [charge for charge in too_large if charge.meter.count_refused]
+        if request.ability is not LOGIN:
+            refunds += [charge for charge in too_large if charge.meter.count_refused]
         asked: dict[Charge[Limits], list[Action]] = {}
         for overage in found:
-            until = (
-                None if overage.charge in too_large else self.blocks.trip(overage, request.event)
-            )
-            self.alerts.notice(overage, until)
+            cause = None if overage.charge in too_large else request.event
+            if cause and request.ability is LOGIN:
+                cause = self._logins.cause_of(overage, request, bill)
+            self.alerts.notice(overage, self.blocks.trip(overage, cause) if cause else None)
             asked.setdefault(overage.charge, []).append(overage.action)
         for charge, actions in asked.items():
             self.statistics.over[charge.meter.name, strongest(actions), charge.meter.shadow] += 1
-        self.statistics.blocked += outcome.blocked is not None
-        if outcome.delay_ms:
+        self.statistics.blocked += outcome.blocked is not None and not request.was_refused
+        if outcome.delay_ms and request.ability is not LOGIN_RESULT:
             self.statistics.delay.add(outcome.delay_ms / 1000)
+
+    def _meter_of(self, name: str, key: str) -> Meter | None:
+        return OWN_METERS.get(name) or self.precedence.limits_of(name, key)
 
     def _still_fits(self, charge: Charge[Limits]) -> bool:
         """Giving back to buckets that have since been replaced would drop the new ones' counts."""

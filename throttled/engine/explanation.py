@@ -6,10 +6,10 @@ from throttled.counting.charge import Charge
 from throttled.engine.bill import Trace, overages
 from throttled.engine.engine import Engine
 from throttled.engine.listing import row_of
-from throttled.engine.request import SMTP, Request
+from throttled.engine.request import LOGIN, LOGIN_RESULT, SMTP, Request
 from throttled.rules.filter_match import compile_filter, for_event, why_not
-from throttled.rules.known_events import MESSAGE_STAGES, POSTFIX_MESSAGE
-from throttled.rules.limits import Limits
+from throttled.rules.known_events import LOGIN_EVENTS, LOGIN_FAILED, MESSAGE_STAGES, POSTFIX_MESSAGE
+from throttled.rules.limits import REFUSALS, Limits
 from throttled.rules.throttle import Throttle
 from throttled.units import tidy
 
@@ -19,6 +19,11 @@ _FOR_WORKERS = ("exempt_recipients", "charged")
 async def send(engine: Engine, request: Request) -> dict[str, Any]:
     request.trace = trace = Trace()
     (outcome,) = await engine.answer([request])
+    if request.ability is LOGIN and not request.look:
+        result = Request(request.event, LOGIN_RESULT)
+        if outcome.action in REFUSALS:
+            result.event, result.was_refused = {**request.event, "event": LOGIN_FAILED}, True
+        await engine.answer([result])
     details = {k: v for k, v in outcome.details().items() if k not in _FOR_WORKERS}
     return {
         "action": outcome.action.value,
@@ -61,6 +66,9 @@ def _mismatch(engine: Engine, throttle: Throttle, request: Request) -> str:
     by_country = throttle in engine.ruleset.by_country and for_event(tree, event.get("event", ""))
     if by_country and not engine.ruleset.locate(event):
         return "it has no country, since the GeoIP database does not know its address"
+    if request.ability is LOGIN and not for_event(tree, name):
+        names = (other for other in LOGIN_EVENTS if for_event(tree, other))
+        event = {**event, "event": next(names, name)}
     if compile_filter(tree, delimiter)(event):
         return "the filter matches none of the recipients that count"
     return f"the filter {why_not(tree, event, delimiter)}"

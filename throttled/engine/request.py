@@ -19,6 +19,7 @@ class Ability(NamedTuple):
     when_blocked: Action
     # What it does in place of the actions that it lacks.
     instead: Mapping[Action, Action]
+    is_login: bool = False
 
 
 # A mail server, which asks at each stage of a message, and has few processes to wait in.
@@ -29,6 +30,10 @@ REFUSE = Ability(True, Action.DEFER, {})
 WAIT = Ability(
     False, Action.DELAY, dict.fromkeys((Action.HOLD, Action.DEFER, Action.REJECT), Action.DELAY)
 )
+# An attempt to log in, before the password is checked. It is judged, and never charged.
+LOGIN = Ability(True, Action.DEFER, {Action.HOLD: Action.DEFER}, is_login=True)
+# How an attempt has ended. It is charged, and its source only looks on.
+LOGIN_RESULT = Ability(False, Action.DELAY, {Action.HOLD: Action.DEFER}, is_login=True)
 
 
 class Session:
@@ -67,7 +72,10 @@ class Request:
     # only the blocks.
     paced_by: Collection[str] | None = None
     trace: "Trace | None" = None
+    # For a login's result: it failed because we had refused the attempt.
+    was_refused = False
     answer: "Answer | None" = None  # the engine's
+    is_known = False  # the engine's
 
     def __init__(
         self, event: Event, ability: Ability, message: str = "", session: Session | None = None

@@ -46,6 +46,8 @@ LACKING_FIELDS: dict[str, frozenset[str]] = {
     "postfix_message": frozenset(),
     "postfix_vrfy": frozenset(("recipient_count", "size")),
     "postfix_etrn": _NO_MESSAGE,
+    LOGIN_FAILED: _NO_MESSAGE,
+    LOGIN_SUCCEEDED: _NO_MESSAGE,
     "imap_command_finished": _NO_MESSAGE,
     "pop3_command_finished": _NO_MESSAGE,
     "lmtp_command_finished": frozenset(("user",)),

@@ -71,6 +71,10 @@ class Connection(ABC):
         self._outbox += data
         self._flush()
 
+    def end_after_reply(self) -> None:
+        self._ended, self.inbox = True, b""
+        self._update_events()
+
     def push(self, data: bytes) -> None:
         """Send unasked. A peer that has not even read what came before is disconnected."""
         if self._outbox:

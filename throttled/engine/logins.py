@@ -1,0 +1,101 @@
+"""Logins: an attempt is judged as both of its possible results, and only the result is charged.
+
+A user and an address that have logged in together are known. Failures there are counted only under
+keys that hold both, so that neither a stranger nor a neighbour can lock the owner out.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from throttled.counting.buckets import TokenBucket
+from throttled.counting.charge import Charge, Meter
+from throttled.engine.bill import Bill, Overage
+from throttled.engine.precedence import Precedence
+from throttled.engine.request import LOGIN, Outcome, Request
+from throttled.rules.addresses import masked_ip
+from throttled.rules.event import Event, text_of
+from throttled.rules.known_events import LOGIN_FAILED, LOGIN_SUCCEEDED
+from throttled.rules.ruleset import Ruleset
+from throttled.rules.selectors import bounded_key
+from throttled.stores.base import Store
+
+KNOWN_FOR = 30 * 86400.0
+# Postfix gives up on a login after 10 s.
+MAX_LOGIN_DELAY = 8
+# No throttle's name has a tilde. A pair never drains, and being full, it outlasts a flood of keys.
+_PAIRS = Meter("~known-1", [TokenBucket(limit=0.5, rate=1e-12, expire=KNOWN_FOR)])
+_NEW_PAIRS = Meter(
+    "~newly-known-1", [TokenBucket(limit=100, rate=10 / 86400, expire=KNOWN_FOR, refuses=True)]
+)
+_BOTH = frozenset(("user", "remote_ip"))
+OWN_METERS = {meter.name: meter for meter in (_PAIRS, _NEW_PAIRS)}
+
+
+class Logins:
+    """Owns the known pairs, which are records in the store like any other count."""
+
+    def __init__(self, precedence: Precedence, store: Store) -> None:
+        self._precedence = precedence
+        self._store = store
+
+    def configure(self, ruleset: Ruleset) -> None:
+        on_failures = [route.throttle for route in ruleset.routes(LOGIN_FAILED)]
+        self._sparing_the_known = {t.name for t in on_failures if not t.selector.fields >= _BOTH}
+        throttles = ruleset.throttles.values()
+        self._blind_to_refusals = {t.name for t in throttles if not t.limits.count_refused}
+
+    async def recognise(self, requests: Sequence[Request]) -> None:
+        """Mark the requests of known pairs, and get to know those that have just logged in."""
+        looks = {r: Charge(_PAIRS, pair, 0) for r in requests if (pair := _pair_of(r.event))}
+        if looks:
+            await self._store.peek(list(looks.values()))
+        bills = []
+        for request, look in looks.items():
+            request.is_known = look.usage > 0
+            if request.ability is not LOGIN and request.event["event"] == LOGIN_SUCCEEDED:
+                quota = [] if request.is_known else [Charge(_NEW_PAIRS, _user_of(request.event), 1)]
+                bills.append([Charge(_PAIRS, look.key, 1), *quota])
+        if bills:
+            await self._store.charge(bills)
+
+    def plan(self, request: Request) -> Bill:
+        event, bill_for = request.event, self._precedence.bill_for
+        spared = self._sparing_the_known if request.is_known else set()
+        if request.trace:
+            request.trace.reasons |= dict.fromkeys(spared, "this user is known at this address")
+        if request.ability is not LOGIN:
+            without = spared if event["event"] == LOGIN_FAILED else set()
+            if request.was_refused:
+                without = without | self._blind_to_refusals
+            return bill_for(request, event, without)
+        bill = bill_for(request, {**event, "event": LOGIN_FAILED}, spared)
+        billed = {charge.meter.name for charge in bill}
+        success = bill_for(request, {**event, "event": LOGIN_SUCCEEDED}, billed)
+        bill += success
+        bill.block, bill.if_it_succeeds = bill.block or success.block, success
+        return bill
+
+    def cause_of(self, overage: Overage, request: Request, bill: Bill) -> Event | None:
+        """The event for which a refused attempt's overage may block its key."""
+        if overage.charge not in bill.if_it_succeeds:
+            return {**request.event, "event": LOGIN_FAILED}
+        throttle = self._precedence.ruleset.throttles.get(overage.charge.meter.name)
+        # No password has been checked, so anyone could have made this attempt in the user's name.
+        if request.is_known or (throttle and "remote_ip" in throttle.selector.fields):
+            return {**request.event, "event": LOGIN_SUCCEEDED}
+        return None
+
+
+def in_whole_seconds(outcome: Outcome) -> Outcome:
+    seconds = min(math.ceil(outcome.delay_ms / 1000), MAX_LOGIN_DELAY)
+    return replace(outcome, delay_ms=seconds * 1000)
+
+
+def _user_of(event: Event) -> str:
+    return bounded_key(text_of(event.get("user")).lower())
+
+
+def _pair_of(event: Event) -> str:
+    user, address = _user_of(event), masked_ip(text_of(event.get("remote_ip")), 32, 64)
+    return f"{address} {user}" if user and address else ""
