@@ -2,6 +2,7 @@ import re
 
 import pytest
 
+from tests.counting.countries import write_database
 from tests.servers.process import REPOSITORY
 from throttled.config.loader import load_config, parse_config
 
@@ -19,6 +20,7 @@ EXAMPLES = [
 def test_every_config_example_loads(text, tmp_path):
     (tmp_path / "secret").write_text("a-secret-of-some-length\n")
     text = re.sub(r'(_file = ")[^"]+', rf"\1{tmp_path}/secret", text)
+    text = re.sub(r'/[^"]+\.mmdb', lambda _: str(write_database(tmp_path / "geo.mmdb")), text)
     config = parse_config(text, tmp_path / "example.toml")
     # An example may leave out the listener or the rules, but no rule in it may be unsound.
     assert [warning for warning in config.warnings if ": throttle." in warning] == []

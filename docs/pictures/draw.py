@@ -60,7 +60,7 @@ def path(data: str, colour: str, width: float = 1) -> str:
 
 
 def curve(points: Iterable[tuple[float, float]], colour: str) -> str:
-    return path("M" + " ".join(f"{x:.0f},{y:.0f}" for x, y in points), colour, 2)
+    return path("M" + " ".join(f"{x:.1f},{y:.1f}" for x, y in points), colour, 2)
 
 
 def picture(title: str, height: int, shapes: list[str]) -> str:

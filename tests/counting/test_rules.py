@@ -7,7 +7,7 @@ import pytest
 from tests.rig import MIDNIGHT, Rig, load
 from throttled.config.loader import ConfigError
 from throttled.engine.explanation import explain
-from throttled.engine.request import REFUSE, Request
+from throttled.engine.request import REFUSE, SMTP, Request
 
 MONTHLY = '{ max_count = 2000, expire = "1 month", align = "calendar" }'
 TWO = '{ max_count = 2, expire = "1d" }'
@@ -139,3 +139,21 @@ def test_a_timezone_that_no_bucket_uses_gets_a_warning():
     (warning,) = load(rule(TWO, top='timezone = "Europe/Berlin"')).warnings
     assert 'has no effect on a bucket without align = "calendar"' in warning
     assert load(rule(MONTHLY, top='timezone = "Europe/Berlin"')).warnings == []
+
+
+async def ask_about(rig, name, recipients, stage="postfix_rcpt"):
+    events = [{"event": stage, "user": "ann", "recipient": to} for to in recipients]
+    return [(await rig.engine.answer([Request(e, SMTP, name)]))[0].action for e in events]
+
+
+async def test_every_recipient_of_a_message_counts_and_a_refused_message_frees_them():
+    by_message = rule(TWO, 'distinct = "rcpts"').replace("event=e", "event=postfix_message")
+    rig = Rig(by_message)
+    assert await ask_about(rig, "first", "abc") == ["allow", "allow", "defer"]
+    assert await ask_about(rig, "first", [""], "postfix_data") == ["defer"]
+    assert await rig.counts() == {}
+    assert await ask_about(rig, "second", "cd") == ["allow", "allow"]
+    assert await ask_about(rig, "second", [""], "postfix_data") == ["allow"]
+    assert await ask_about(rig, "third", "dca") == ["allow", "allow", "defer"]
+    assert await ask_about(rig, "third", [""], "postfix_data") == ["defer"]
+    assert await rig.counts() == {("t", "ann", 0): 2}
