@@ -11,6 +11,7 @@ from pathlib import Path
 import click
 
 from throttled import __version__
+from throttled.ctl.habits import no_such_command, with_shared_options
 from throttled.ctl.link import Link
 from throttled.ctl.shipped import shipped_dir
 
@@ -47,7 +48,21 @@ class _Commands(click.Group):
             return None
         module, name = _COMMANDS[cmd_name].split(":")
         command: click.Command = getattr(importlib.import_module(f"throttled.ctl.{module}"), name)
-        return command
+        return with_shared_options(command, self.params)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except click.NoSuchOption as error:
+            advice = "A command's own options go after the command."
+            raise click.UsageError(f"{error.format_message()}\n{advice}", ctx) from None
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in _COMMANDS and not ctx.resilient_parsing:
+            ctx.fail(no_such_command(args[0], _COMMANDS))
+        return super().resolve_command(ctx, args)
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with contextlib.suppress(click.ClickException):

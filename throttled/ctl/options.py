@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import click
 
+from throttled.config.doubts import period_doubt
 from throttled.config.values import duration
 from throttled.ctl.link import Link
 
@@ -30,6 +31,8 @@ def _complete_throttle(context: click.Context, _: click.Parameter, start: str) -
 def _seconds(
     _context: click.Context, _parameter: click.Parameter, value: str | None
 ) -> float | None:
+    if doubt := period_doubt(value or ""):
+        click.echo(f"warning: {doubt}", err=True)
     try:
         return None if value is None else duration(value)
     except ValueError as error:
