@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bench import dovecot, on_redis
+from bench import policyd as stand_in
 from bench.load import Load
 from bench.servers import RULES, Throttled, policyd_rate_limit, postfwd, redis_script, rule
 from tests.servers.daemon import BIN
@@ -85,6 +86,15 @@ def redis(plan: Plan) -> Iterator[Line]:
         yield Line(f"on {kind}", f"{ours:,.0f}/s, released {released:,.0f}/s")
         yield _ratio(f"on {kind} / the released commit", ours / released, 0.9)
         yield Line(f"fallbacks from {kind}", str(errors), "none", not errors)
+
+
+def policyd(plan: Plan) -> Iterator[Line]:
+    results = stand_in.measure(*plan)
+    for name, result in results.items():
+        server = name if name == "postfwd1" else f"throttled policyd on {name}"
+        yield Line(server, f"{result.rate:,.0f}/s, p99 {result.p99_ms:.1f} ms")
+    for name, share in stand_in.TARGETS.items():
+        yield _ratio(f"on {name} / postfwd1", results[name].rate / results["postfwd1"].rate, share)
 
 
 def throttles(plan: Plan) -> Iterator[Line]:
@@ -204,5 +214,6 @@ def plugin(plan: Plan) -> Iterator[Line]:
 
 
 SCENARIOS = {
-    one.__name__: one for one in (peers, redis, throttles, maps, million, expiry, workers, plugin)
+    one.__name__: one
+    for one in (peers, policyd, redis, throttles, maps, million, expiry, workers, plugin)
 }

@@ -89,7 +89,8 @@ def test_one_locked_row_leaves_other_users_limited(server, start):
         admin.exec_driver_sql(
             "UPDATE ratelimit SET used = 5 WHERE username = 'ann' AND rate = 86400"
         )
-        assert daemon.ask("ann") == DUNNO
+        replies = ask_at_once([(daemon, user) for user in ("mia", "ann", "zoe")])
+        assert replies == [REJECT, DUNNO, REJECT]
         assert daemon.ask_times("zoe", 3) == [REJECT] * 3
     assert daemon.ask("ann") == REJECT
 

@@ -1,9 +1,12 @@
 """Queues requests for the links, and lets the mail pass when the database does not answer.
 
-A user's waiting requests share one transaction, and a user has one transaction at a time: a flood
-from one account is cheap, and a locked row holds up one link only. A long queue alone is no reason
-to give up, or a flood would lift the limit. A database that completes nothing is *stalled*: then
-nobody waits, and the links only probe it. Each link has at most one thread, however long it hangs.
+All waiting requests share one transaction, and a user is in one transaction at a time, so a flood
+is cheap. Users whom a shared transaction fails go on *alone* until they are counted: a locked row
+then holds up one link only, and lifts one user's limit.
+
+A long queue is no reason to give up, or a flood would lift the limit. A database that completes
+nothing is *stalled*: then nobody waits, and the links only probe it. Each link has at most one
+thread, however long it hangs.
 """
 
 import logging
@@ -11,6 +14,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain, islice
 from typing import TypeVar
 
 import trio
@@ -21,9 +25,13 @@ from throttled.policyd.link import Link
 log = logging.getLogger(__name__)
 
 MAX_WAIT_SECONDS = 10
+# Users in one transaction. Two names for each stay under an old SQLite's 999 parameters.
+MAX_BATCH = 256
+_MAX_ALONE = 10_000
 # Longer than the wait for one locked row, and shorter than that for a locked SQLite file.
 _STALL_SECONDS = 1.5
 _PROBE_PAUSE_SECONDS = 0.5
+_MAX_GATHER_SECONDS = 0.005
 _NO_ANSWER = f"no answer within {TIMEOUT_SECONDS} s"
 
 Result = TypeVar("Result")
@@ -33,6 +41,7 @@ Result = TypeVar("Result")
 class Request:
     login: str
     arrived: float = field(default_factory=trio.current_time)
+    queued: float = field(default_factory=trio.current_time)
     settled: trio.Event = field(default_factory=trio.Event)
     refused: bool = False
 
@@ -43,12 +52,18 @@ class Request:
             self.settled.set()
 
 
+Batch = dict[str, list[Request]]
+
+
 class Counter:
+    """Owns every request from `submit` until it is settled, and the links' turns."""
+
     def __init__(self, database: Database, links: Sequence[Link]) -> None:
         self._database = database
         self._links = links
         self._waiting: OrderedDict[str, list[Request]] = OrderedDict()
-        self._in_hand: dict[str, list[Request]] = {}
+        self._in_hand: Batch = {}
+        self._alone: set[str] = set()
         self._idle = trio.lowlevel.ParkingLot()
         self._stalled = False
         self._last_success = -float("inf")
@@ -101,32 +116,61 @@ class Counter:
         while True:
             if self._stalled:
                 await self._probe(link)
-            elif login := next((name for name in self._waiting if name not in self._in_hand), None):
-                await self._charge(link, login)
+            elif batch := self._take_batch():
+                started = trio.current_time()
+                await self._charge(link, batch)
+                if len(self._links) == 1 and len(batch) > 1 and self._last_success > started:
+                    # Those just answered will ask again. Without a pause they would miss the next
+                    # commit, and two groups would take turns at half the rate.
+                    await trio.sleep(min((trio.current_time() - started) / 8, _MAX_GATHER_SECONDS))
             else:
                 await self._idle.park()
 
-    async def _charge(self, link: Link, login: str) -> None:
-        requests = self._in_hand[login] = self._waiting.pop(login)
-        give_up = partial(self._give_up, requests)
-        passed = await self._call(link, partial(link.charge, login, len(requests)), give_up)
+    def _take_batch(self) -> Batch:
+        free = (login for login in self._waiting if login not in self._in_hand)
+        logins = list(islice(free, 1))
+        if logins and logins[0] not in self._alone:
+            logins += islice((login for login in free if login not in self._alone), MAX_BATCH - 1)
+        batch = {login: self._waiting.pop(login) for login in logins}
+        self._in_hand |= batch
+        if batch and self._waiting:
+            self._idle.unpark()
+        return batch
+
+    async def _charge(self, link: Link, batch: Batch) -> None:
+        counts = {login: len(requests) for login, requests in batch.items()}
+        give_up = partial(self._give_up, batch)
+        passed = await self._call(link, partial(link.charge, counts), give_up)
         if isinstance(passed, Exception):
             give_up(passed)
-        else:
+            return
+        if passed:
             self._succeed()
-            self._finish(requests, passed)
+        for login, requests in self._release(batch).items():
+            if login not in passed:
+                self._try_alone(login, requests)
+                continue
+            self._alone.discard(login)
+            for number, request in enumerate(requests):
+                request.settle(refused=number >= passed[login])
 
-    def _finish(self, requests: list[Request], passed: int) -> bool:
-        """Settle the requests and free their user, unless a timeout or a stall has done so."""
-        login = requests[0].login
-        if self._in_hand.get(login) is not requests:
-            return False
-        del self._in_hand[login]
-        for number, request in enumerate(requests):
-            request.settle(refused=number >= passed)
-        if login in self._waiting:
+    def _release(self, batch: Batch) -> Batch:
+        """Free the users, and return those whom no timeout or stall has freed before."""
+        held = {login: own for login, own in batch.items() if self._in_hand.get(login) is own}
+        for login in held:
+            del self._in_hand[login]
+        if not self._waiting.keys().isdisjoint(held):
             self._idle.unpark()
-        return True
+        return held
+
+    def _try_alone(self, login: str, requests: list[Request]) -> None:
+        self._alone.add(login)
+        requests = [request for request in requests if not request.settled.is_set()]
+        if requests:
+            # The batch may have waited for another's row, which is no sign of a stall.
+            requests[0].queued = trio.current_time()
+            self._waiting[login] = requests + self._waiting.get(login, [])
+            self._waiting.move_to_end(login, last=False)
 
     async def _probe(self, link: Link) -> None:
         error = await self._call(link, link.check, lambda: None)
@@ -168,12 +212,16 @@ class Counter:
             self._trouble = None
             log.warning("%s works again, and limits apply", self._database.label)
 
-    def _give_up(self, requests: list[Request], error: Exception | None = None) -> None:
-        if self._finish(requests, passed=len(requests)):
+    def _give_up(self, batch: Batch, error: Exception | None = None) -> None:
+        if held := self._release(batch):
+            for request in chain(*held.values()):
+                request.settle()
             self._report(error)
-            waited = trio.current_time() - max(requests[0].arrived, self._last_success)
-            if waited >= _STALL_SECONDS:
+            queued = min(requests[0].queued for requests in held.values())
+            if trio.current_time() - max(queued, self._last_success) >= _STALL_SECONDS:
                 self._stall()
+            elif len(self._alone) > _MAX_ALONE:
+                self._alone.intersection_update(self._waiting)
 
     def _stall(self) -> None:
         self._stalled = True
@@ -182,6 +230,7 @@ class Counter:
                 request.settle()
         self._waiting.clear()
         self._in_hand.clear()
+        self._alone.clear()
         for link in self._links:
             link.cut()
         self._idle.unpark_all()

@@ -8,7 +8,7 @@ import sqlite3
 import ssl
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import sqlalchemy as sa
@@ -64,8 +64,22 @@ class Link:
     def check(self) -> None:
         self._transact(self._table.check)
 
-    def charge(self, login: str, requests: int) -> int:
-        return self._transact(lambda connection: self._table.charge(connection, login, requests))
+    def charge(self, batch: Mapping[str, int]) -> dict[str, int]:
+        """As the table's. An error that one of several logins may have caused leaves all out."""
+        committing = False
+
+        def work(connection: sa.Connection) -> dict[str, int]:
+            nonlocal committing
+            passed = self._table.charge(connection, batch)
+            committing = True
+            return passed
+
+        try:
+            return self._transact(work)
+        except DBAPIError as error:
+            if len(batch) == 1 or committing or _sqlite_is_locked(error):
+                raise
+            return {}
 
     def cut(self) -> None:
         """Wake a thread that waits for the server, and start the next call on a new connection."""
@@ -141,10 +155,14 @@ def _with_shared_tls_context(pymysql_connection: Any) -> Any:
     return type("Connection", (pymysql_connection,), methods)
 
 
+def _sqlite_is_locked(error: DBAPIError) -> bool:
+    return getattr(error.orig, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY
+
+
 def _lost_a_race(error: DBAPIError) -> bool:
     """Whether nothing was counted, and the same transaction may well succeed at once."""
     return (
-        getattr(error.orig, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY
+        _sqlite_is_locked(error)
         or getattr(error.orig, "sqlstate", None) in ("40001", "40P01")
         or mysql_code(error) == _MYSQL_DEADLOCK
     )

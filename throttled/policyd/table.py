@@ -1,12 +1,15 @@
 """The `ratelimit` table: its shape, and the transaction that checks and counts.
 
 A user's rows stay locked from the check to the count, and every time is the database's own. That
-keeps any number of daemons exact, whatever their clocks say.
+keeps any number of daemons exact, whatever their clocks say. Commits and round trips are what
+takes the time, so many users share a transaction and its statements.
 """
 
 import logging
-from collections.abc import Sequence
-from typing import Any
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import chain
+from typing import NamedTuple
 
 import sqlalchemy as sa
 from sqlalchemy.dialects import mysql
@@ -55,6 +58,19 @@ DROP TABLE ratelimit_old;""",
 _FAR_AHEAD_SECONDS = 900
 
 
+class _Row(NamedTuple):
+    username: str
+    rate: int | None
+    quota: int | None
+    used: int | None
+    ended: bool
+
+
+class _User(NamedTuple):
+    name: str
+    rows: list[_Row]
+
+
 class RateLimitTable:
     """Shared by all threads. The caller commits."""
 
@@ -74,11 +90,13 @@ class RateLimitTable:
             age < -_FAR_AHEAD_SECONDS,
             age >= sa.func.coalesce(columns.rate, windows[-1].rate),
         )
-        of_user = columns.username == sa.bindparam("name")
+        of_user = columns.username.in_(sa.bindparam("names", expanding=True))
         self._lock = (
-            sa.select(columns.rate, columns.quota, columns.used, ended.label("ended"))
+            sa.select(
+                columns.username, columns.rate, columns.quota, columns.used, ended.label("ended")
+            )
             .where(of_user)
-            .order_by(columns.rate)  # one order of locking, so no deadlock
+            .order_by(columns.username, columns.rate)  # one order of locking, so no deadlock
             .with_for_update()
         )
         self._restart = _TABLE.update().where(of_user, ended).values(used=0, rdate=_NOW)
@@ -86,7 +104,7 @@ class RateLimitTable:
         requests = sa.bindparam("requests", type_=sa.Integer)
         used = sa.func.coalesce(columns.used, 0)
         total = sa.case((used > MAX_INTEGER - requests, MAX_INTEGER), else_=used + requests)
-        self._count = _TABLE.update().where(of_user).values(used=total)
+        self._add = _TABLE.update().where(of_user).values(used=total)
 
     def forget_shape(self) -> None:
         """After an error: the table may have been dropped or altered."""
@@ -97,46 +115,112 @@ class RateLimitTable:
         self._prepare(connection)
         connection.execute(_TABLE.update().where(sa.false()).values(used=0))
 
-    def charge(self, connection: sa.Connection, login: str, requests: int) -> int:
-        """Count the requests, refused ones too, and return how many of them are within quota."""
+    def charge(self, connection: sa.Connection, batch: Mapping[str, int]) -> dict[str, int]:
+        """Count each login's requests, refused ones too, and return how many are within quota.
+
+        Of several logins, any may be left out and uncounted. Alone, it is always counted.
+        """
         width = self._width or self._prepare(connection)
+        if len(batch) > 1:
+            return self._charge_together(connection, batch, width)
+        (login,) = batch
         try:
-            return self._charge(connection, stored_names(login, width), requests)
+            user = self._find_alone(connection, stored_names(login, width))
         except DBAPIError as error:
             unfit = isinstance(error, DataError) or mysql_code(error) == _MYSQL_MIXED_COLLATIONS
             if login.isascii() or not unfit:
                 raise
-        # The column's character set lacks one of the name's characters.
-        connection.rollback()
-        return self._charge(connection, stored_names(login, width, ascii_only=True), requests)
+            # The column's character set lacks one of the name's characters.
+            connection.rollback()
+            user = self._find_alone(connection, stored_names(login, width, ascii_only=True))
+        if any(row.ended for row in user.rows):
+            connection.execute(self._restart, {"names": [user.name]})
+            user = _User(user.name, self._locked_rows(connection, [user.name]))
+        return self._count(connection, batch, {login: user})
 
-    def _charge(self, connection: sa.Connection, names: list[str], requests: int) -> int:
+    def _find_alone(self, connection: sa.Connection, names: list[str]) -> _User:
         for name in names:
-            if rows := self._locked_rows(connection, name):
+            if rows := self._locked_rows(connection, [name]):
                 break
-        # Comparing the numbers, not the rates, lets an admin change a user's rate in place.
-        if len(rows) < len(self._windows):
-            self._add_windows(connection, name, {row.rate for row in rows})
-            rows = self._locked_rows(connection, name)
+        if self._lacks_a_window(user := _User(name, rows)):
+            self._add_windows(connection, [user])
+            rows = self._locked_rows(connection, [name])
         if not rows:
             raise SetupError("the table ratelimit does not keep the rows that are added to it")
-        if any(row.ended for row in rows):
-            connection.execute(self._restart, {"name": name})
-            rows = self._locked_rows(connection, name)
-        connection.execute(self._count, {"name": name, "requests": requests})
-        left = [int(row.quota) - int(row.used or 0) for row in rows if row.quota is not None]
-        return max(0, min([requests, *left]))
+        return _User(name, rows)
 
-    def _locked_rows(self, connection: sa.Connection, name: str) -> Sequence[Any]:
-        return connection.execute(self._lock, {"name": name}).all()
+    def _charge_together(
+        self, connection: sa.Connection, batch: Mapping[str, int], width: int
+    ) -> dict[str, int]:
+        # One name that the column cannot hold would fail the statement for all.
+        names = {login: stored_names(login, width) for login in batch if login.isascii()}
+        users = self._find_together(connection, names)
+        if lacking := [user for user in users.values() if self._lacks_a_window(user)]:
+            self._add_windows(connection, lacking)
+            users = self._find_together(connection, names)
+        if ended := [user.name for user in users.values() if any(row.ended for row in user.rows)]:
+            connection.execute(self._restart, {"names": ended})
+            users = self._find_together(connection, {login: names[login] for login in users})
+        whole = {login: user for login, user in users.items() if not self._lacks_a_window(user)}
+        return self._count(connection, batch, whole)
 
-    def _add_windows(self, connection: sa.Connection, name: str, present: set[int]) -> None:
-        # MySQL has locked the gap where the rows belong, and two holders who insert deadlock.
-        connection.rollback()
-        rows = [{"username": name, **w._asdict()} for w in self._windows if w.rate not in present]
+    def _find_together(
+        self, connection: sa.Connection, names: Mapping[str, list[str]]
+    ) -> dict[str, _User]:
+        """Only the database knows whether its collation takes Ann for ann.
+
+        So a login is left out if it has rows in a spelling that it did not ask for, or in two.
+        """
+        found = defaultdict(list)
+        for row in self._locked_rows(connection, list(chain(*names.values()))):
+            found[row.username.lower()].append(row)
+        users = {}
+        for login, wanted in names.items():
+            rows = found[wanted[-1]]
+            name, *others = {row.username for row in rows} or wanted[-1:]
+            if name in wanted and not others:
+                users[login] = _User(name, rows)
+        return users
+
+    def _count(
+        self, connection: sa.Connection, batch: Mapping[str, int], users: Mapping[str, _User]
+    ) -> dict[str, int]:
+        passed = {}
+        # Two spellings of a login may share their rows.
+        requests: dict[str, int] = defaultdict(int)
+        for login, (name, rows) in users.items():
+            left = [int(row.quota) - int(row.used or 0) for row in rows if row.quota is not None]
+            passed[login] = max(0, min([batch[login], *(room - requests[name] for room in left)]))
+            requests[name] += batch[login]
+        for count in set(requests.values()):
+            names = [name for name in requests if requests[name] == count]
+            connection.execute(self._add, {"names": names, "requests": count})
+        return passed
+
+    def _locked_rows(self, connection: sa.Connection, names: list[str]) -> list[_Row]:
+        return list(map(_Row._make, connection.execute(self._lock, {"names": names}).all()))
+
+    def _lacks_a_window(self, user: _User) -> bool:
+        # Comparing the numbers, not the rates, lets an admin change a user's rate in place.
+        return len(user.rows) < len(self._windows)
+
+    def _add_windows(self, connection: sa.Connection, users: list[_User]) -> None:
+        """The caller has to lock the rows again."""
+        rows = [
+            {"username": name, **window._asdict()}
+            for name, present in sorted(dict(users).items())
+            for window in self._windows
+            if all(row.rate != window.rate for row in present)
+        ]
+        # Two holders of locks who both insert would deadlock. SQLite has one holder at a time, and
+        # its commits are slow.
+        shares_locks = connection.dialect.name != "sqlite"
+        if shares_locks:
+            connection.rollback()
         try:
             connection.execute(self._insert, rows)
-            connection.commit()
+            if shares_locks:
+                connection.commit()
         except IntegrityError:
             connection.rollback()  # another daemon was first
 
