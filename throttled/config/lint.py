@@ -102,6 +102,8 @@ def _lint_for_event(throttle: Throttle, name: str) -> Iterator[tuple[str, str]]:
     lacking = LACKING_FIELDS[name]
     key_setting = "selector" if throttle.type == "selector" else "type"
     needs = [(key_setting, field) for field in sorted(throttle.selector.fields)]
+    if throttle.distinct:
+        needs += (("distinct", field) for field in sorted(throttle.distinct.fields))
     for setting, field in (*needs, ("cost", throttle.cost)):
         if field in lacking:
             advice = _ADVICE.get((name, field), "")
