@@ -127,8 +127,8 @@ def test_redis_counts_nothing_with_the_midnights_of_another_year(redis, prefix):
     class Task:
         step, charges, keys = "charge", (Charge(calendar(2, DAY, "UTC"), "ann", 1),), (b"",)
 
-    _, argument = settle_arguments([Task], None, time.time() - 400 * 86400)
+    _, argument = settle_arguments([Task], None, time.time() - 400 * 86400, 1e12, None)
     keys = f"{prefix}:a", f"{prefix}:b"
-    reply = redis.raw("EVAL", SETTLE.source.decode(), 2, *keys, 1e12, value=argument)
+    reply = redis.raw("EVAL", SETTLE.source.decode(), 2, *keys, value=argument)
     assert len(unpack(reply)) == 1, "only Redis's time, from which the daemon tries again"
     assert redis.keys(f"{prefix}:*") == []

@@ -18,12 +18,12 @@ local function knows_time(meter, now)
   return true
 end
 
-local function bounded(multiplier, most)
+local function bounded(multiplier, most) -- rare
   return min(max(multiplier, 1 / most), most)
 end
 
 -- Returns the buckets under this key's multipliers, and how long to keep those.
-local function apply_multipliers(meter, values, record, cost, now)
+local function apply_multipliers(meter, values, record, cost, now) -- rare
   local buckets, expires, live = {}, 0, record and struct.unpack('<d', record) > now
   for index, configured in ipairs(meter.buckets) do
     local bucket, dynamic, by_rate, by_burst = configured, configured.dynamic, 1, 1
@@ -71,18 +71,18 @@ local function weigh(meter, record, cost, now, least_usage)
 end
 
 -- Returns a record's values and what it has seen, brought up to date, and its buckets.
-local function present(meter, record, now)
+local function present(meter, record, now) -- rare
   local weighed, _, _, buckets = weigh(meter, record, 0, now)
   local values = values_of(meter, weighed)
   return values, meter.distinct and unpack_seen(meter, weighed, values), buckets
 end
 
-local function weigh_edited(meter, values, seen, now)
+local function weigh_edited(meter, values, seen, now) -- rare
   local record = record_of(meter, now + 1, 0, values) .. (seen and pack_seen(meter, seen) or '')
   return (weigh(meter, record, 0, now))
 end
 
-local function after_verdict(meter, record, verdict, now)
+local function after_verdict(meter, record, verdict, now) -- rare
   local values, seen = present(meter, record, now)
   for _, bucket in ipairs(meter.buckets) do
     local dynamic = bucket.dynamic
@@ -98,7 +98,7 @@ local function after_verdict(meter, record, verdict, now)
 end
 
 -- Undoes a charge that `left` these values, except for what has drained or ended since.
-local function given_back(meter, record, cost, left, now)
+local function given_back(meter, record, cost, left, now) -- rare
   local values, seen, buckets = present(meter, record, now)
   for index, bucket in ipairs(buckets) do
     if seen then
@@ -111,7 +111,7 @@ local function given_back(meter, record, cost, left, now)
 end
 
 -- Returns `record` with all added that `other` still holds. The multipliers stay those of `record`.
-local function merged(meter, record, other, now)
+local function merged(meter, record, other, now) -- rare
   local values, seen, buckets = present(meter, record, now)
   local other_values, other_seen = present(meter, other, now)
   for index, bucket in ipairs(buckets) do

@@ -27,7 +27,7 @@ from coredis.exceptions import (
 from throttled.counting.charge import Charge, Meter
 from throttled.stores.base import Bill, Clock
 from throttled.stores.redis.node import Node
-from throttled.stores.redis.scripts import SETTLE, settle_arguments, unpack
+from throttled.stores.redis.scripts import script_for, settle_arguments, unpack
 from throttled.stores.redis.topology import Topology
 
 _ATTEMPTS = 3
@@ -79,8 +79,9 @@ class _Call:
     def __init__(self, parts: list[Part], clock: Clock | None) -> None:
         self.parts = parts
         self.asking = self.unanswered = False
-        self.receipt: tuple[bytes, ...] = ()  # its key and value
-        self.script = (b"EVALSHA", SETTLE.sha)
+        self.receipt: tuple[bytes, str] | None = None  # its key and value
+        self.script = script_for(parts)
+        self.command = (b"EVALSHA", self.script.sha)
         self.now = clock() if clock else None
 
     def deliver(self, now: float, found: list[Any]) -> None:
@@ -105,14 +106,16 @@ class _Trip:
     def send(self, patience: float) -> bool:
         self.sent_at = trio.current_time()
         redis_time = self.sent_at + self.node.clock_offset
-        too_late = b"%f" % (redis_time + patience)
+        too_late = redis_time + patience
         commands: list[CommandRequest[Any]] = []
         for call in self.calls:
             if call.asking:
                 commands.append(CommandRequest(b"ASKING", execution_parameters={}))
-            name, script = call.script
-            keys, argument = settle_arguments(call.parts, call.now, redis_time)
-            arguments = (script, b"%d" % len(keys), *keys, too_late, argument, *call.receipt)
+            name, script = call.command
+            keys, argument = settle_arguments(
+                call.parts, call.now, redis_time, too_late, call.receipt
+            )
+            arguments = (script, b"%d" % len(keys), *keys, argument)
             commands.append(CommandRequest(name, *arguments, execution_parameters={}))
         # coredis hangs up when the wait for a batch is cancelled, so we wait for the last alone.
         *others, last = commands
@@ -154,18 +157,20 @@ class Exchange:
         self._clock = clock
 
     async def run(self, parts: Iterable[Part]) -> None:
-        by_slot = defaultdict(list)
+        by_slot, receipt = defaultdict(list), ""
         for part in parts:
             part.records = None
+            if not receipt and part.step in ("charge", "refused"):
+                receipt = self._receipts.issue()
             if not self._withheld or self._withheld.isdisjoint(part.keys):
                 by_slot[part.slot].append(part)
         calls: _CallsByNode = defaultdict(list)
-        charging, receipt = [], self._receipts.issue()
+        charging = []
         for slot, its_parts in by_slot.items():
             if (node := self._topology.owner(slot)) and node.connection:
                 calls[node].append(call := _Call(its_parts, self._clock))
-                if any(part.step in ("charge", "refused") for part in its_parts):
-                    call.receipt = self._topology.keys.receipt(slot, receipt), receipt.encode()
+                if receipt:
+                    call.receipt = self._topology.keys.receipt(slot, receipt), receipt
                     charging.append(call)
         for _ in range(_ATTEMPTS):
             if not calls or self._patience <= 0:
@@ -225,7 +230,7 @@ class Exchange:
                 return node
             self._topology.count_error()
         elif isinstance(reply, NoScriptError):
-            call.script = (b"EVAL", SETTLE.source)
+            call.command = (b"EVAL", call.script.source)
             return trip.node
         elif isinstance(reply, TryAgainError):
             return trip.node

@@ -6,29 +6,29 @@ local TOLERANCE, LEAST_DEBT_KEPT, SLICES = 1e-6, 100, 20
 
 local window = { parts = 1 }
 
-function window.parts_ended(_, values, at, now)
+function window.parts_ended(_, values, at, now) -- rare
   return values[at] ~= 0 and now < values[at + 1] and 0 or 1
 end
 
-function window.part_of(values, at, left)
+function window.part_of(values, at, left) -- rare
   return left[at + 1] == values[at + 1] and 0
 end
 
-function window.adjust(values, at, _, amount)
+function window.adjust(values, at, _, amount) -- rare
   values[at] = max(values[at] + amount, 0)
 end
 
-function window.take_back(bucket, values, at, cost, left)
+function window.take_back(bucket, values, at, cost, left) -- rare
   local part = bucket.kind.part_of(values, at, left)
   if part then bucket.kind.adjust(values, at, part, -cost) end
 end
 
-function window.combine(values, at, other)
+function window.combine(values, at, other) -- rare
   if values[at] == 0 then values[at + 1] = other[at + 1] end
   values[at] = values[at] + other[at]
 end
 
-function window.scale(bucket, by_rate)
+function window.scale(bucket, by_rate) -- rare
   bucket.limit = max(floor(bucket.limit * by_rate + TOLERANCE), 1)
 end
 
@@ -59,7 +59,7 @@ function clock.count(bucket, values, at, cost, now)
 end
 
 -- Redis knows no time zones, so the daemon sends the midnights around the present.
-function calendar.next_ends(bucket, now)
+function calendar.next_ends(bucket, now) -- rare
   local starts, index = bucket.starts, 2
   while index < #starts - 1 and starts[index] <= now do index = index + 1 end
   return starts[index], starts[index + 1]
@@ -78,12 +78,12 @@ end
 
 rolling.parts = SLICES + 1
 
-function rolling.parts_ended(bucket, values, at, now)
+function rolling.parts_ended(bucket, values, at, now) -- rare
   local passed = floor(now / (bucket.expire / SLICES)) - values[at + 2]
   return values[at] ~= 0 and min(max(passed, 0), rolling.parts) or rolling.parts
 end
 
-function rolling.count(bucket, values, at, cost, now)
+function rolling.count(bucket, values, at, cost, now) -- rare
   local length, first = bucket.expire / SLICES, at + 3
   local newest, ended = floor(now / length), rolling.parts_ended(bucket, values, at, now)
   if ended > 0 then
@@ -101,19 +101,19 @@ function rolling.count(bucket, values, at, cost, now)
   return (newest - unused + rolling.parts) * length
 end
 
-function rolling.part_of(values, at, left)
+function rolling.part_of(values, at, left) -- rare
   local part = max(values[at + 2] - left[at + 2], 0)
   return part < rolling.parts and part
 end
 
-function rolling.adjust(values, at, part, amount)
+function rolling.adjust(values, at, part, amount) -- rare
   values[at + 3 + part] = max(values[at + 3 + part] + amount, 0)
   local level = 0
   for each = 0, SLICES do level = level + values[at + 3 + each] end
   values[at] = level
 end
 
-function rolling.combine(values, at, other)
+function rolling.combine(values, at, other) -- rare
   for place = at + 3, at + 3 + SLICES do values[place] = values[place] + other[place] end
   rolling.adjust(values, at, 0, 0)
 end
@@ -126,7 +126,7 @@ function token.count(bucket, values, at, cost, now)
   return now + min(level / rate, expire)
 end
 
-function token.take_back(bucket, values, at, cost, left)
+function token.take_back(bucket, values, at, cost, left) -- rare
   local idle = max(values[at + 1] - left[at + 1], 0)
   if idle < bucket.expire then
     values[at] = max(values[at] - min(cost, max(left[at] - idle * bucket.rate, 0)), 0)
@@ -135,7 +135,7 @@ end
 
 token.combine = window.combine
 
-function token.scale(bucket, by_rate, by_burst)
+function token.scale(bucket, by_rate, by_burst) -- rare
   bucket.limit = max(bucket.limit * by_burst, min(bucket.limit, 1))
   bucket.rate = bucket.rate * by_rate
 end

@@ -11,7 +11,7 @@ from coredis.exceptions import AskError, AuthorizationError, TryAgainError, Unkn
 
 from throttled.stores.base import StoreError
 from throttled.stores.redis.connecting import Address, Connector, address_text
-from throttled.stores.redis.scripts import PROBE, SETTLE, Script
+from throttled.stores.redis.scripts import PROBE, SETTLE, SETTLE_PLAIN, Script
 
 log = logging.getLogger(__name__)
 
@@ -94,7 +94,8 @@ class Node:
                 raise StoreError(
                     f"it is in {mode} mode, so the URL must start with redis+{mode}://"
                 )
-            await connection.create_request(b"SCRIPT LOAD", SETTLE.source)
+            for script in SETTLE, SETTLE_PLAIN:
+                await connection.create_request(b"SCRIPT LOAD", script.source)
         await self._probe(connection)
         self._tells_policy = True
         await self._check_eviction(connection)

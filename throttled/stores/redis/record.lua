@@ -12,7 +12,7 @@ local function is_record(value)
   return type(value) == 'string' and #value >= 13 and #value == slots_end(value)
 end
 
-local function signature_of(record)
+local function signature_of(record) -- rare
   return record:sub(13, 13 + 4 * record:byte(13))
 end
 
@@ -47,7 +47,7 @@ end
 
 -- The slots of `record`, and after them those that only `other` has. `leading` is one of the two,
 -- and gives the numbers where both have a slot.
-local function joined(record, other, leading)
+local function joined(record, other, leading) -- rare
   if not other or signature_of(record) == signature_of(other) then
     return leading:sub(1, slots_end(leading))
   end

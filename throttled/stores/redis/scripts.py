@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
 from importlib import resources
 from typing import Any, Protocol
 
@@ -16,21 +17,27 @@ from throttled.stores.redis.copies import copy_of
 
 
 class Script:
-    def __init__(self, *names: str) -> None:
+    def __init__(self, *names: str, rare: bool = True) -> None:
+        """Without `rare`, the functions whose first line ends in "-- rare" are left out."""
         folder = resources.files(__package__)
         self.source = b"".join(folder.joinpath(f"{name}.lua").read_bytes() for name in names)
+        if not rare:
+            self.source = re.sub(rb"(?ms)^[^\n]* -- rare$.*?^end$", b"", self.source)
         self.sha = hashlib.sha1(self.source, usedforsecurity=False).hexdigest().encode()
 
 
 ARITHMETIC = ("record", "kinds", "distinct", "arithmetic")  # the twin of throttled.counting
 SETTLE = Script(*ARITHMETIC, "settle")
+# Redis defines a script's functions anew in each call, and a Cluster takes a call for each key.
+SETTLE_PLAIN = Script("record", "kinds", "arithmetic", "settle", rare=False)
 NOTES = Script("notes")
 PROBE = Script("probe")
 
 
-def pack(value: object) -> bytes:
-    # Redis's msgpack has one type for text and bytes.
-    return msgpack.packb(value, use_bin_type=False, unicode_errors="surrogatepass")
+# Redis's msgpack has one type for text and bytes.
+pack: Callable[[object], bytes] = msgpack.Packer(
+    use_bin_type=False, unicode_errors="surrogatepass"
+).pack
 
 
 def unpack(reply: bytes) -> Any:
@@ -47,12 +54,27 @@ class Task(Protocol):
     keys: Sequence[bytes]
 
 
+def script_for(tasks: Iterable[Task]) -> Script:
+    for task in tasks:
+        if task.step not in ("charge", "refused", "peek"):
+            return SETTLE
+        for charge in task.charges:
+            if charge.meter.dynamic or not charge.meter.in_first_release:
+                return SETTLE
+    return SETTLE_PLAIN
+
+
 def settle_arguments(
-    tasks: Iterable[Task], now: float | None, about: float
+    tasks: Iterable[Task],
+    now: float | None,
+    about: float,
+    too_late: float,
+    receipt: tuple[bytes, str] | None,
 ) -> tuple[list[bytes], bytes]:
     """The keys and the argument of settle.lua.
 
-    Without `now` the time is Redis's own, and `about` is a guess of it.
+    Without `now` the time is Redis's own, and `about` is a guess of it. After `too_late` the
+    script does nothing. `receipt` is a key, and what to set it to.
     """
     keys: list[bytes] = []
     numbers: dict[Meter, int] = {}
@@ -69,10 +91,14 @@ def settle_arguments(
             if not meter.in_first_release:
                 copied.append(len(keys) + index)
         keys += task.keys
-    copies = {place + 1: len(keys) + 1 + n for n, place in enumerate(copied)}
-    keys += [copy_of(keys[place]) for place in copied]
+    copies = {}
+    for place in copied:
+        keys.append(copy_of(keys[place]))
+        copies[place + 1] = len(keys)
     meters = [describe(meter, about if now is None else now) for meter in numbers]
-    return keys, pack([False if now is None else now, meters, steps, copies])
+    return keys, pack(
+        [too_late, False if now is None else now, meters, steps, copies, *(receipt or ())]
+    )
 
 
 def describe(meter: Meter, about: float) -> bytes:
@@ -91,17 +117,24 @@ def _describe(meter: Meter, *starts: tuple[float, ...]) -> bytes:
         buckets[index]["dynamic"] = {"place": place + 1, **dataclasses.asdict(dynamic)}
     slots = len(meter.layout.slots)
     return pack(
-        {
-            "signature": meter.layout.signature,
-            "slots": slots,
-            "values_format": "<" + "dd" * slots,
-            "record_format": "<dfc0" + "dd" * slots,
-            "count_refused": meter.count_refused,
-            "distinct": meter.distinct,
-            "dynamic": bool(meter.dynamic),
-            "buckets": buckets,
-        }
+        _without_false(
+            {
+                "signature": meter.layout.signature,
+                "slots": slots,
+                "values_format": "<" + "dd" * slots,
+                "record_format": "<dfc0" + "dd" * slots,
+                "count_refused": meter.count_refused,
+                "distinct": meter.distinct,
+                "dynamic": bool(meter.dynamic),
+                "buckets": [*map(_without_false, buckets)],
+            }
+        )
     )
+
+
+def _without_false(terms: dict[str, object]) -> dict[str, object]:
+    """Lua takes what is missing for false, and a Cluster unpacks a meter for every key."""
+    return {name: value for name, value in terms.items() if value is not False}
 
 
 def _terms(bucket: Bucket, at: int) -> dict[str, object]:

@@ -1,14 +1,15 @@
 -- Carries out parts of bills in order, after arithmetic.lua. KEYS has the key of each charge,
 -- and then the copies, whose places there `copies` gives by the place of their charge.
 -- Returns the time and each charge's record as it found it, or only the time if it came too late.
+-- A function marked "rare" is missing when there are only plain charges; see scripts.py.
 
 local time = redis.call('TIME')
 local server_time = time[1] + time[2] / 1e6
-if server_time > tonumber(ARGV[1]) then
+local too_late, now, meters, steps, copies, receipt_key, receipt = unpack(cmsgpack.unpack(ARGV[1]))
+if server_time > too_late then
   -- The daemon has given up on this call, and counted its events by itself.
   return cmsgpack.pack({ server_time })
 end
-local now, meters, steps, copies = unpack(cmsgpack.unpack(ARGV[2]))
 now = now or server_time
 for index, packed in ipairs(meters) do
   meters[index] = meter_of(packed)
@@ -64,5 +65,5 @@ for key, record in pairs(records) do
   if record ~= stored[key] then save_record(key, copy_of[key], record, now) end
 end
 -- A receipt, in case this answer is lost. In KEYS, it would fail the call while the slot moves.
-if ARGV[3] then redis.pcall('SET', ARGV[3], ARGV[4], 'EX', 86400) end
+if receipt then redis.pcall('SET', receipt_key, receipt, 'EX', '86400') end
 return cmsgpack.pack({ server_time, now, found })
