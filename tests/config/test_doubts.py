@@ -164,6 +164,7 @@ def test_a_map_names_its_first_doubtful_lines_and_keeps_them(tmp_path):
         throttle(f"selector = 'helo'\noverride.'mx.example.org'{TAG}"),
         throttle(event_filter="event=e AND remote_ip=10.* AND helo_name=mx.example.org"),
         throttle().replace("throttle.t", "throttle.message"),
+        throttle("distinct = 'ip'\nipv4_prefix = 24", bucket="max_count = 5, expire = 60"),
         POLICY + throttle(),
     ],
 )

@@ -80,8 +80,12 @@ def test_the_daemon_may_be_named_after_the_command(start_daemon):
     assert json.loads(run("list", "--key", "-c", "-s", daemon.admin_socket, "--json").stdout) == []
 
 
-def test_a_block_for_a_capital_m_says_that_it_is_a_minute(start_daemon):
-    assert '"1M" is 1 minute' in start_daemon(RULE).ctl("block", "ann", "--for", "1M").stderr
+def test_commands_warn_of_misleading_numbers_as_check_does(start_daemon):
+    daemon = start_daemon(RULE)
+    assert '"1M" is 1 minute' in daemon.ctl("block", "ann", "--for", "1M").stderr
+    warnings = daemon.ctl("override", "t", "bob", "max_count=10.000", "expire=1M").stderr
+    assert "write 10000" in warnings
+    assert '"1 month" with align = "calendar"' in warnings
 
 
 @pytest.mark.parametrize("closed", [(2,), (0, 1, 2)], ids=["stderr", "all"])

@@ -5,6 +5,7 @@ no doubt. None of them changes a meaning: a config that loaded once keeps doing 
 """
 
 import re
+from collections.abc import Callable
 
 from throttled.rules.addresses import Network, parse_ip
 
@@ -82,6 +83,24 @@ def rate_doubt(text: str) -> str:
     if not slash and (per_minute := re.fullmatch(r"\s*([0-9]+)\s*m\s*", text)):
         return f'{quoted(text)} is {per_minute[1]} million a second; write "{per_minute[1]} / 1min"'
     return number_doubt(amount, is_count=bool(slash)) or period_doubt(period)
+
+
+def _expire_doubt(text: str) -> str:
+    doubt = period_doubt(text)
+    return doubt + ', or "1 month" with align = "calendar"' * doubt.endswith(" 1 month")
+
+
+# The settings that size a bucket, which `throttlectl override` takes too.
+OF_BUCKETS: dict[str, Callable[[str], str]] = {
+    "max_count": number_doubt,
+    "short_bucket_max_count": number_doubt,
+    "long_bucket_max_count": number_doubt,
+    "burst": number_doubt,
+    "rate": rate_doubt,
+    "expire": _expire_doubt,
+    "short_bucket_expire": period_doubt,
+    "long_bucket_expire": period_doubt,
+}
 
 
 def network_doubt(text: str) -> str:

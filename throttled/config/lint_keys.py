@@ -1,6 +1,7 @@
 """Warnings about a throttle's keys: its selector, and overrides that no key can match."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 from throttled.config import doubts
 from throttled.config.doubts import quoted
@@ -17,12 +18,14 @@ _ADDRESSES = ("user", "from", "to", "rcpts", "sender", "recipient", "recipients"
 def lint_keys(throttle: Throttle) -> Iterator[tuple[str, str]]:
     text = throttle.settings.get("selector") or TYPES.get(throttle.type)
     parts = parse_selector(text) if text else []
+    counted = parse_selector(throttle.settings["distinct"]) if throttle.distinct else []
+    for setting, selector in (("selector", parts), ("distinct", counted)):
+        for doubt in filter(None, map(_step_doubt, chain(*selector))):
+            yield setting, doubt
     for steps in parts:
-        for doubt in filter(None, map(_step_doubt, steps)):
-            yield "selector", doubt
         if (name := steps[0].name) in TYPES and TYPES[name] != name and name != "to":
             yield "selector", f'reads a field named {name}; for that key, write type = "{name}"'
-    if not any(steps[0].name == "ip" and not _has_mask(steps) for steps in parts):
+    if not any(steps[0].name == "ip" and not _has_mask(steps) for steps in (*parts, *counted)):
         for setting in ("ipv4_prefix", "ipv6_prefix"):
             if setting in throttle.settings:
                 advice = "ipmask in the selector has the say" if any(map(_has_mask, parts)) else ""

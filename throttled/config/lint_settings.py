@@ -125,16 +125,12 @@ def _unreachable_listener(settings: Settings) -> str:
     return ""
 
 
-_CHECKS: dict[str, Callable[[str], str]] = {
+_CHECKS: dict[str, Callable[[str], str]] = doubts.OF_BUCKETS | {
     name: check
     for names, check in (
-        ("max_count short_bucket_max_count long_bucket_max_count burst", doubts.number_doubt),
-        (
-            "max_keys max_connections max_queued max_waiting max_waiting_per_key",
-            doubts.number_doubt,
-        ),
-        ("expire short_bucket_expire long_bucket_expire refresh", doubts.period_doubt),
-        ("rate", doubts.rate_doubt),
+        ("max_keys max_connections max_queued", doubts.number_doubt),
+        ("max_waiting max_waiting_per_key", doubts.number_doubt),
+        ("refresh", doubts.period_doubt),
         ("block_for", _block_for),
         ("message", _message),
         ("ham_factor_rate ham_factor_burst", _ham_factor),

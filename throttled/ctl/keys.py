@@ -5,7 +5,7 @@ from typing import Any
 import click
 import tomli
 
-from throttled.config.doubts import looks_like_domain
+from throttled.config.doubts import OF_BUCKETS, looks_like_domain
 from throttled.ctl.link import Link
 from throttled.ctl.options import (
     for_option,
@@ -177,6 +177,8 @@ def _setting(pair: str) -> tuple[str, Any]:
         raise click.BadParameter(
             f'"{printable(pair[:60])}" is not SETTING=VALUE, such as max_count=50'
         )
+    if (check := OF_BUCKETS.get(name.strip())) and (doubt := check(text.strip("\"'"))):
+        say(f"warning: {name}: {doubt}", "yellow", err=True)
     try:
         value = tomli.loads(f"value = {text}")["value"]
         encode([value])
