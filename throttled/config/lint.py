@@ -10,6 +10,7 @@ from throttled.rules.filter_match import assuming, comparisons, event_patterns, 
 from throttled.rules.filter_syntax import Comparison
 from throttled.rules.known_events import (
     LACKING_FIELDS,
+    LOGIN_FAILED,
     POSTFIX_EVENTS,
     POSTFIX_FIELDS,
     POSTFIX_MESSAGE,
@@ -49,6 +50,7 @@ def lint(throttle: Throttle) -> Iterator[tuple[str, str]]:
     yield from _lint_message(throttle)
     for doubt in filter(None, map(comparison_doubt, comparisons(tree))):
         yield "filter", doubt
+    yield from _lint_logins(throttle)
     terms = event_patterns(tree)
     if terms is None:
         yield "filter", "names no event, so workers report all kinds; add event=NAME"
@@ -63,6 +65,20 @@ def lint(throttle: Throttle) -> Iterator[tuple[str, str]]:
         for field in sorted(throttle.fields() - {"*", *POSTFIX_FIELDS}):
             hint = did_you_mean(field, POSTFIX_FIELDS)
             yield "filter", f"Postfix is not known to send a field {field}{hint}"
+
+
+def _lint_logins(throttle: Throttle) -> Iterator[tuple[str, str]]:
+    terms = event_patterns(throttle.filter.tree) or ()
+    if throttle.custom or not any(term.pattern.matches(LOGIN_FAILED) for term in terms):
+        return
+    limits = throttle.limits
+    refuses = any(limit.action not in (Action.TAG, Action.DELAY) for limit in limits.limits)
+    if throttle.selector.fields <= {"user"} and (refuses or limits.block_for):
+        yield (
+            "selector" if throttle.type == "selector" else "type",
+            "with a few wrong passwords, anyone can lock a user out wherever they have not logged "
+            'in before; use type = "ip" or selector = "user;ip", or only delay',
+        )
 
 
 def _lint_cost(throttle: Throttle) -> Iterator[tuple[str, str]]:

@@ -78,15 +78,21 @@ def _read_throttles(root: Table, maps: Maps, settings: Settings) -> list[Throttl
             throttles.append(throttle)
             for setting, warning in lint(throttle):
                 table.warn(setting, warning)
-            if _is_for_postfix(throttle) and not settings.postfix_listen:
+            if _is_for(throttle, "postfix_") and not settings.postfix_listen:
                 tables.report.add(
                     ("postfix", "listen"),
                     "is not set, so rules for Postfix apply only if systemd passes a socket",
                     warning=True,
                 )
+            if _is_for(throttle, "login_") and not settings.sources["logins"].addresses:
+                tables.report.add(
+                    ("logins", "listen"),
+                    "is not set, so rules for logins apply only if systemd passes a socket",
+                    warning=True,
+                )
     return throttles
 
 
-def _is_for_postfix(throttle: Throttle) -> bool:
+def _is_for(throttle: Throttle, prefix: str) -> bool:
     terms = event_patterns(throttle.filter.tree) or ()
-    return any(term.pattern.prefix.startswith("postfix_") for term in terms)
+    return any(term.pattern.prefix.startswith(prefix) for term in terms)

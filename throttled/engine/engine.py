@@ -48,9 +48,7 @@ class Engine:
         self._messages = Messages(self.precedence, clock)
         self._logins = Logins(self.precedence, store)
         store.on_note = self.blocks.on_note
-        store.meter_of = lambda name, key: (
-            OWN_METERS.get(name) or self.precedence.limits_of(name, key)
-        )
+        store.meter_of = self._meter_of
         self.configure(ruleset)
 
     def configure(self, ruleset: Ruleset) -> None:

@@ -33,6 +33,9 @@ class _Part:
         self.transforms: list[Transform] = [transform(step) for step in rest]
         if self.extractor and self.extractor.tidy is plain_recipient:
             self.extractor = self.extractor._replace(tidy=lambda to: plain_recipient(to, delimiter))
+        if self.extractor and first.name == "password_hash":
+            # Keys are listed and logged.
+            self.extractor = self.extractor._replace(tidy=lambda text: text and _digest(text)[:16])
         if self.extractor and first.name == "ip" and all(step.name != "ipmask" for step in rest):
             # One IPv6 customer has a whole /64. Tests still see the address itself.
             tests = len(list(itertools.takewhile(lambda step: step.name in _TESTS, rest)))
@@ -126,4 +129,8 @@ def bounded_key(key: str) -> str:
     """A key that is too long ends in a digest of itself, so that it still counts, and apart."""
     if len(key) <= MAX_KEY_LENGTH:
         return key
-    return f"{key[: MAX_KEY_LENGTH - 33]}~{hashlib.sha256(key.encode()).hexdigest()[:32]}"
+    return f"{key[: MAX_KEY_LENGTH - 33]}~{_digest(key)[:32]}"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
