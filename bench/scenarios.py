@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bench import dovecot, on_redis
+from bench import plans as with_plans
 from bench import policyd as stand_in
 from bench.load import Load
 from bench.servers import RULES, Throttled, policyd_rate_limit, postfwd, redis_script, rule
@@ -134,6 +135,14 @@ def maps(plan: Plan) -> Iterator[Line]:
     )
 
 
+def plans(plan: Plan) -> Iterator[Line]:
+    figures = with_plans.measure(plan.folder, plan.load, plan.seconds, plan.rounds)
+    yield _ratio(f"limits_from with {with_plans.ROWS:,} rows / without", figures.rate_ratio, 0.9)
+    yield _stall("longest wait while all rows are replaced", figures.longest_wait_ms)
+    yield Line("one read under load", f"{figures.read_seconds:.1f} s")
+    yield Line("memory for each row", f"{figures.bytes_per_row:.0f} bytes")
+
+
 def million(plan: Plan) -> Iterator[Line]:
     load = plan.load
     with (
@@ -215,5 +224,5 @@ def plugin(plan: Plan) -> Iterator[Line]:
 
 SCENARIOS = {
     one.__name__: one
-    for one in (peers, policyd, redis, throttles, maps, million, expiry, workers, plugin)
+    for one in (peers, policyd, redis, throttles, maps, plans, million, expiry, workers, plugin)
 }

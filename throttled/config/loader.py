@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
 import msgpack
 
@@ -21,6 +22,9 @@ from throttled.rules.throttle import Throttle
 from throttled.rules.watches import rules_for_workers
 from throttled_client._wire import MAX_DAEMON_FRAME
 
+if TYPE_CHECKING:
+    from throttled.plans.lookup import Plans
+
 __all__ = ["Config", "ConfigError", "load_config", "parse_config"]
 
 MAX_THROTTLES = 1000
@@ -33,6 +37,12 @@ class Config:
     ruleset: Ruleset
     maps: list[WatchedFile]
     warnings: list[str]
+
+    @property
+    def plans(self) -> "dict[str, Plans]":
+        """By throttle. They have no rows until someone reads their sources."""
+        throttles = self.ruleset.throttles.values()
+        return {each.name: cast("Plans", each.plans) for each in throttles if each.plans}
 
 
 def load_config(path: Path) -> Config:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+from throttled.config.alerts import MailSettings, read_mail_settings
 from throttled.config.paths import admin_socket, base_dir, socket_setting
 from throttled.config.secrets import read_secret, read_token
 from throttled.config.sources import SOURCES, read_listening, read_permissions
@@ -46,6 +47,7 @@ class Settings:
     log_level: str
     log_as_json: bool
     webhook: str | None = field(repr=False)
+    mail: MailSettings | None
     store: StoreSettings
     sources: dict[str, Listening]
     max_waiting: int
@@ -79,7 +81,7 @@ def read_settings(root: Table) -> Settings:
     root.allow_only(TOP_LEVEL_KEYS)
     log, alerts, postfix, http = map(root.table, ("log", "alerts", "postfix", "http"))
     log.allow_only(("level", "format"), TOP_LEVEL_KEYS)
-    alerts.allow_only(("webhook",), TOP_LEVEL_KEYS)
+    alerts.allow_only(("webhook", "email", "smtp"), TOP_LEVEL_KEYS)
     http.allow_only(("listen", "token", "token_file"), TOP_LEVEL_KEYS)
     worker_socket = socket_setting(root, "socket_path", "throttle", *read_permissions(root))
     sources = {
@@ -104,6 +106,7 @@ def read_settings(root: Table) -> Settings:
         log_level=log.get("level", one_of("debug", "info", "warning", "error"), "info"),
         log_as_json=log.get("format", one_of("text", "json"), "text") == "json",
         webhook=alerts.optional("webhook", _webhook),
+        mail=read_mail_settings(alerts),
         store=_store(root.table("store")),
         sources=sources,
         max_waiting=postfix.get("max_waiting", whole_number(1, 1e6), DEFAULT_MAX_WAITING),

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from throttled.config.alerts import warning_share
 from throttled.config.buckets import (
     LIMIT_KEYS,
     SIZE_KEYS,
@@ -27,6 +28,7 @@ _KEY_SOURCES = ("type", "selector", "function")
 _KEYS = (
     *("filter", *_KEY_SOURCES, "fields", "ipv4_prefix", "ipv6_prefix", "cost", *LIMIT_KEYS),
     *("count_refused", "shadow", "block_for", "local", "exempt", "override", "distinct"),
+    *("plan", "limits_from", "warn_at"),
 )
 
 
@@ -57,11 +59,18 @@ def read_throttle(name: str, table: Table, maps: Maps, settings: Settings) -> Th
     exemptions = (
         read_exemptions(table.table("exempt"), maps, delimiter) if "exempt" in table else None
     )
+    warn_at = table.optional("warn_at", warning_share)
+    plans = None
+    if "limits_from" in table or "plan" in table:
+        from throttled.config.plans import read_plans
+
+        plans = read_plans(table, kind, selector, limits, maker.override, maker.from_settings)
     if event_filter is None or len(table.report.problems) > problems:
         return None
     return Throttle(
         name=name,
-        settings=table.values,
+        # A DSN may hold a password, and `suggest` shows the settings.
+        settings={key: value for key, value in table.values.items() if key != "limits_from"},
         filter=event_filter,
         type=kind,
         selector=selector,
@@ -71,6 +80,8 @@ def read_throttle(name: str, table: Table, maps: Maps, settings: Settings) -> Th
         limits=limits,
         overrides=Overrides(overridden, selector.spellings) if overridden else None,
         exemptions=exemptions,
+        plans=plans,
+        warn_at=warn_at,
         read_override=maker.from_settings,
     )
 

@@ -10,6 +10,7 @@ from throttled.config.paths import DEFAULT_CONFIG
 from throttled.ctl.link import Link
 from throttled.ctl.options import json_option
 from throttled.ctl.output import print_json, say
+from throttled.ctl.plans import load_rows
 
 
 @click.command()
@@ -19,13 +20,15 @@ from throttled.ctl.output import print_json, say
 def check(link: Link, file: Path | None, as_json: bool) -> None:
     """Find the mistakes in a config, without a daemon.
 
+    It also reads each limits_from, and names its wrong rows.
+
     It exits with 1 if there is an error. Warnings alone leave the status at 0.
     """
     path = file or link.config_file or DEFAULT_CONFIG
-    errors: list[str] = []
     try:
         config = load_config(path)
-        throttles, warnings = list(config.ruleset.throttles), config.warnings
+        errors, of_rows = load_rows(config)
+        throttles, warnings = list(config.ruleset.throttles), config.warnings + of_rows
     except ConfigError as error:
         throttles, warnings, errors = [], [], error.problems
     if as_json:

@@ -32,6 +32,10 @@ def status(link: Link, as_json: bool) -> None:
             )
             say(f"{role + ':':9} {', '.join(addresses)}{connected}")
     say(f"events:   {state['events']}")
+    for feed in state.get("limits_from", ()):
+        age = feed["read_at"] and format_duration(int(time.time() - feed["read_at"]))
+        read = f"{feed['rows']:,} rows, read {age} ago" if age else "not read yet"
+        say(f"limits:   {feed['throttle']} from {feed['source']}: {read}")
     if state["interventions"]:
         say(f"blocks, exemptions and overrides: {state['interventions']} (list --interventions)")
     if store["error"]:

@@ -11,7 +11,9 @@ import trio
 
 from throttled.config.loader import Config, ConfigError, load_config
 from throttled.config.sources import SOURCES
+from throttled.daemon.on_demand import OnDemand
 from throttled.daemon.webhook import Webhook
+from throttled.engine.alerts import Alert
 from throttled.engine.engine import Engine
 from throttled.logs import set_up_logging
 from throttled.service import reloading
@@ -56,7 +58,8 @@ class Daemon:
         self.sources: dict[str, EngineSource] = {"workers": self.workers, "postfix": self.postfix}
         self.engine.blocks.host = f"{socket.gethostname()}:{config.path}"
         self.webhook = Webhook()
-        self.engine.alerts.on_alert = self.webhook.post_later
+        self.on_demand = OnDemand(settings.state_dir, self.postfix.own_sessions)
+        self.engine.alerts.on_alert = self._tell_admin
         self.listeners: dict[str, Listener[Any]] = {}
         self.addresses: dict[str, list[str]] = {}
         self._reloading = trio.Lock()
@@ -83,13 +86,18 @@ class Daemon:
                     for problem in error.problems:
                         log.error("reload failed, the old rules stay: %s", problem.split("\n")[0])
                     raise
+                await self.on_demand.prepare(config)
                 self._apply(config)
         log.info("reloaded; throttles: %d", len(config.ruleset.throttles))
-        return self.warnings()
+        return self.warnings() + self.on_demand.warnings()
 
     def warnings(self) -> list[str]:
         waiting = self.started_with.changes_that_need_restart(self.config.settings)
         return self.config.warnings + [f"the change to {name} needs a restart" for name in waiting]
+
+    def _tell_admin(self, alert: Alert) -> None:
+        self.webhook.post_later(alert)
+        self.on_demand.mail_later(alert)
 
     def _apply(self, config: Config) -> None:
         self.config, self.loaded_at, self.reload_problems = config, time.time(), []

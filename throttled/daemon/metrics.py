@@ -61,6 +61,24 @@ class _DaemonCollector(Collector):
         for name, listener in daemon.listeners.items():
             connections.add_metric([name], len(listener.connections))
         yield connections
+        yield from self._on_demand()
+
+    def _on_demand(self) -> Iterator[Metric]:
+        if mail := self._daemon.on_demand.mail:
+            text = "Attempts to mail alerts that failed."
+            yield CounterMetricFamily("throttled_alert_mail_failures", text, mail.failures)
+        if feeds := [feed.status() for feed in self._daemon.on_demand.feeds]:
+            up, wrong = (
+                GaugeMetricFamily(f"throttled_limits_from_{name}", text, labels=["throttle"])
+                for name, text in (
+                    ("up", "0 while the source cannot be read."),
+                    ("wrong_rows", "Rows that are skipped."),
+                )
+            )
+            for feed in feeds:
+                up.add_metric([feed["throttle"]], feed["error"] is None)
+                wrong.add_metric([feed["throttle"]], feed["wrong_rows"])
+            yield from (up, wrong)
 
     def _decisions(self) -> Metric:
         engine = self._daemon.engine

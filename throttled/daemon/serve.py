@@ -52,9 +52,10 @@ async def _run(daemon: Daemon, sockets: Sockets, task_status: trio.TaskStatus[No
             engine.peaks.load(daemon.local_store.history)
             engine.peaks.configure(engine.ruleset, engine.clock())
             daemon.local_store.history.clear()
-            # The rules may have changed while the daemon was stopped.
-            engine.blocks.review()
             async with trio.open_nursery() as nursery:
+                await daemon.on_demand.start(nursery, daemon.config)
+                # The rules may have changed while the daemon was stopped.
+                engine.blocks.review()
                 for name in ("workers", *SOURCES):
                     if sockets[name] or name in daemon.sources:
                         await nursery.start(daemon.listener_for(name, sockets[name]).run)

@@ -29,7 +29,8 @@ def status_of(daemon: Daemon) -> dict[str, Any]:
         "loaded_at": daemon.loaded_at,
         "errors": daemon.reload_problems
         + [file.error for file in daemon.config.maps if file.error],
-        "warnings": daemon.warnings(),
+        "warnings": daemon.warnings() + daemon.on_demand.warnings(),
+        "limits_from": [feed.status() for feed in daemon.on_demand.feeds],
         "store": asdict(engine.store.status()),
         "sockets": daemon.addresses,
         "connections": {name: len(each.connections) for name, each in daemon.listeners.items()},

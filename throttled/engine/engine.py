@@ -57,6 +57,7 @@ class Engine:
             if throttle.custom and name in former:
                 throttle.given.update(former[name].given)
         self.ruleset = self.precedence.ruleset = ruleset
+        self.alerts.configure(ruleset)
         self.interventions.configure(ruleset)
         self._messages.configure(ruleset)
         self._logins.configure(ruleset)
@@ -95,6 +96,10 @@ class Engine:
         refunds: Charges = []
         for request, bill in zip(requests, bills, strict=True):
             outcomes.append(self._conclude(request, bill, [] if request.look else refunds))
+        if self.alerts.warn_at:
+            for request, bill, outcome in zip(requests, bills, outcomes, strict=True):
+                if not request.look and request.ability is not LOGIN:
+                    self.alerts.notice_near(bill, outcome.action in REFUSALS)
         self.statistics.latency.add(time.perf_counter() - started, self.statistics.events - before)
         if refunds:
             await self.store.give_back([charge for charge in refunds if self._still_fits(charge)])

@@ -107,7 +107,7 @@ class Interventions:
         self._ruleset = ruleset
         self._prefixes: Counter[tuple[int, int]] = Counter()
         self._limits: dict[str, Limits | None] = {}  # of overrides by name, made on first use
-        self._patterns: dict[str, Overrides] | None = None
+        self._patterns: dict[str, Overrides[Limits]] | None = None
         self._next_expiry = math.inf
 
     def configure(self, ruleset: Ruleset) -> None:
@@ -179,7 +179,7 @@ class Interventions:
                 log.error("the override of %s no longer fits its throttle: %s", entry.key, error)
         return self._limits[entry.name]
 
-    def _compile_patterns(self) -> dict[str, Overrides]:
+    def _compile_patterns(self) -> dict[str, Overrides[Limits]]:
         grouped: dict[str, list[tuple[str, Limits]]] = {}
         for entry in self.by_name.values():
             if entry.is_pattern and (limits := self._limits_of(entry)):

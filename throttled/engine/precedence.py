@@ -42,6 +42,7 @@ class Precedence:
         return block, (
             (interventions.by_name and interventions.override(throttle.name, key))
             or (throttle.overrides and throttle.overrides.find(key))
+            or (throttle.plans and throttle.plans.find(key))
             or (throttle.given.get(key) if throttle.custom else throttle.limits)
             or "the function has not given this key lately"
         )
@@ -130,10 +131,14 @@ class Precedence:
         return [recipient for recipient in recipients_of(event) if recipient not in counted]
 
     def _counts(self, throttle: Throttle, event: Event, recipient: str) -> bool:
-        if not self._interventions.by_name or "recipient" not in throttle.selector.fields:
+        may_spare = self._interventions.by_name or throttle.plans
+        if not may_spare or "recipient" not in throttle.selector.fields:
             return True
         keys = throttle.selector.keys({**event, "recipients": [recipient]})
-        return not any(self._exemption(throttle, key, []) for key in keys)
+        return not any(
+            self._exemption(throttle, key, []) or isinstance(self.terms_of(throttle, key)[1], str)
+            for key in keys
+        )
 
     def _exemption(
         self, throttle: Throttle, key: str, identities: list[str]

@@ -68,11 +68,16 @@ class Selector:
             [] if text is None else [_Part(s, prefixes, delimiter) for s in parse_selector(text)]
         )
         self._bounces_only = bounces_only
+        self._arguments = (text, prefixes, delimiter, bounces_only)
         self.fields = {part.extractor.field for part in self._parts if part.extractor}
         if bounces_only:
             self.fields.add("sender")
         only = self._parts[0] if len(self._parts) == 1 and not bounces_only else None
         self._only_field = only.extractor if only and not only.transforms else None
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """For the process that reads `limits_from`."""
+        return Selector, self._arguments
 
     @classmethod
     def of_type(

@@ -26,6 +26,13 @@ class CustomLimits(Protocol):
     def __call__(self, event: Event) -> tuple[str, Limits] | None: ...
 
 
+class LimitsFrom(Protocol):
+    """The rows of `limits_from` that are in force. Asking never waits."""
+
+    def find(self, key: str) -> Limits | str | None:
+        """The key's limits, or why it has none at all; None if it has no row."""
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Throttle:
     """One `[throttle.NAME]`, as loaded. The counts are the store's, and outlive it."""
@@ -39,8 +46,10 @@ class Throttle:
     cost: str | None
     distinct: Selector | None  # the values that it counts, in place of events
     limits: Limits
-    overrides: Overrides | None
+    overrides: Overrides[Limits] | None
     exemptions: Exemptions | None
+    plans: LimitsFrom | None
+    warn_at: float | None  # a share of each limit
     # Turns override settings into limits, as the config's own overrides are. Raises ValueError.
     read_override: Callable[[Mapping[str, Any], str], Limits]
     # What the function last gave each key, without which its count cannot be listed.

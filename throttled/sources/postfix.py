@@ -136,6 +136,8 @@ class PostfixSource:
         self.requests: defaultdict[str, int] = defaultdict(int)  # by stage
         self.header = HeaderTiming()
         self.reader = AttributeReader(None)
+        # The address and port of each session in which the daemon is mailing its own alerts.
+        self.own_sessions: set[tuple[str, str]] = set()
         self._lost: dict[bytes, Request] = {}
         self.configure()
 
@@ -184,6 +186,8 @@ class PostfixSource:
         if stage is None:
             log.warning('postfix: passing a request with the unknown protocol_state "%.40s"', state)
             return None
+        if self.own_sessions and self._is_own_session(connection):
+            return None
         event["event"] = stage
         if (
             self._lost
@@ -198,6 +202,10 @@ class PostfixSource:
         if stage != "postfix_rcpt":
             self._learn_hook(connection, stage)
         return postfix_request(event, connection, self._reads)
+
+    def _is_own_session(self, connection: PostfixConnection) -> bool:
+        client = connection.attribute("client_address"), connection.attribute("client_port")
+        return client in self.own_sessions
 
     def _learn_hook(self, connection: PostfixConnection, stage: str) -> None:
         if stage == "postfix_data":
