@@ -6,15 +6,12 @@ import shutil
 from pathlib import Path
 
 import pytest
-from click.testing import CliRunner
 
-from tests.doctor.conftest import throttlectl_beside
 from tests.doctor.test_dovecot import IMAP, LMTP
 from tests.doctor.test_dovecot_site import DELIVERIES, LDA
 from tests.dovecot.clients import ANN, Imap, Lmtp
-from tests.servers.dovecot import CHROOT, DAEMON_SETTINGS, Dovecot, snippet
+from tests.servers.dovecot import CHROOT, DAEMON_SETTINGS, snippet
 from tests.servers.process import wait_until
-from throttled.ctl.cli import main
 from throttled.ctl.installed_dovecot import PLUGIN_FILE, SETTINGS_FILE
 
 # No config here gives Dovecot's processes this group.
@@ -72,33 +69,6 @@ def append(dovecot, text):
 def files(dovecot):
     paths = (*dovecot.folder.glob("*.conf"), *dovecot.folder.glob("conf.d/*.conf"))
     return {path: path.read_bytes() for path in paths}
-
-
-@pytest.fixture
-def dovecot(folder, version):
-    server = Dovecot(folder / "dovecot", version=version)
-    yield server
-    server.stop()
-
-
-@pytest.fixture
-def set_up(doctor_arguments):
-    """Always on the test's own configs, never on this machine's."""
-
-    def run(daemon, dovecot, *options, status=0, postfix=None):
-        arguments = doctor_arguments(daemon, dovecot, postfix)
-        arguments[2:3] = ["setup", "dovecot", "--yes", *options]
-        if dovecot.version == "2.4":
-            result = throttlectl_beside(dovecot, *arguments)
-            ended, output = result.returncode, result.stdout + result.stderr
-        else:
-            result = CliRunner().invoke(main, arguments, catch_exceptions=False)
-            ended, output = result.exit_code, result.output
-        print(output)
-        assert ended == status
-        return output
-
-    return run
 
 
 def counted(daemon, dovecot):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from throttled.ctl.doctor import config, daemon, dovecot, postfix, sockets, store, throttles
+from throttled.ctl.doctor import config, daemon, dovecot, logins, postfix, sockets, store, throttles
 from throttled.ctl.doctor.findings import Finding, counted
 from throttled.ctl.doctor.installation import Installation, examine
 from throttled.ctl.link import Link
@@ -23,6 +23,7 @@ _AREAS = {
     "store": store.check,
     "sockets": sockets.check,
     "dovecot": dovecot.check,
+    "logins": logins.check,
     "postfix": postfix.check,
     "throttles": throttles.check,
 }

@@ -88,6 +88,10 @@ def _check_config(installation: Installation) -> Iterator[Finding]:
     yield from _check_socket(installation, enabled)
 
 
+def needs_plugin(installation: Installation) -> bool:
+    return any(installation.throttles_for(*prefixes) for prefixes in _EVENT_PREFIXES.values())
+
+
 def served_protocols(config: DovecotConfig) -> list[DovecotSettings]:
     """The settings of each protocol that the plugin can throttle and that Dovecot serves."""
     protocols = DovecotSettings("", config.ask("-x", "protocols")).words("protocols")

@@ -13,7 +13,7 @@ from throttled.ctl.doctor.postconf import Hook, Smtpd
 from throttled.sockets import InetAddress
 
 _CHECK = "postfix_access"
-_USUAL_ADDRESSES = {"postfix": ("throttled", 10040), "sendmail": ("throttled-sendmail", 10042)}
+USUAL_ADDRESSES = {"postfix": ("throttled", 10040), "sendmail": ("throttled-sendmail", 10042)}
 
 
 def is_meant_for_daemon(
@@ -28,7 +28,7 @@ def is_meant_for_daemon(
     return kind == "inet" and any(
         isinstance(ours, InetAddress)
         and str(ours.port) == port
-        and _may_be(host.strip("[]"), ours.host)
+        and may_be(host.strip("[]"), ours.host)
         for ours in installation.addresses(role)
     )
 
@@ -39,7 +39,7 @@ def own_hooks(installation: Installation, smtpd: Smtpd) -> list[Hook]:
     ]
 
 
-def _may_be(host: str, listening_on: str) -> bool:
+def may_be(host: str, listening_on: str) -> bool:
     """Names are not looked up, as that can take any time."""
     listener = ipaddress.ip_address(listening_on)
     with contextlib.suppress(ValueError):
@@ -62,7 +62,7 @@ def check_access(
     # A link that leads out of the chroot leads nowhere.
     is_inside = Path(os.path.realpath(path)).is_relative_to(os.path.realpath(smtpd.queue))
     if smtpd.is_chrooted and not (is_ours and is_inside):
-        name, port = _USUAL_ADDRESSES[role]
+        name, port = USUAL_ADDRESSES[role]
         yield Finding(
             "error",
             "postfix_chroot",

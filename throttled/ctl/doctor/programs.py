@@ -19,13 +19,13 @@ def find_program(name: str) -> str | None:
     return shutil.which(name, path=os.pathsep.join(folders))
 
 
-def output_of(program: str, *arguments: str, seconds: float | None = None) -> str:
+def output_of(program: str, *arguments: str, seconds: float | None = None, given: str = "") -> str:
     seconds = seconds or SECONDS
     name = os.path.basename(program)
     try:
         result = subprocess.run(
             [program, *arguments],
-            stdin=subprocess.DEVNULL,
+            input=given,
             capture_output=True,
             errors="replace",
             timeout=seconds,

@@ -2,7 +2,9 @@
 
 import contextlib
 import difflib
+import ipaddress
 import os
+import re
 import shutil
 import tempfile
 import time
@@ -13,8 +15,10 @@ from typing import NamedTuple, Protocol
 import click
 
 from throttled.ctl.output import say
+from throttled.sockets import Address, InetAddress
 
 MAX_FILE_BYTES = 4 * 1024 * 1024
+_SECRET = re.compile(r"(Bearer |nonce = |^[-+ ](?=\S+$)).+")
 _COLOURS = {"+": "green", "-": "red", "@": "cyan"}
 # Postfix waits until a config file is this old, in case it is still being written.
 _SETTLED_SECONDS = 2
@@ -34,13 +38,14 @@ class Edit(NamedTuple):
     path: Path
     before: str | None
     after: str | None
-    secret: str = ""  # kept off the screen, and from other users
+    secret_of: int | None = None  # the one user who may read it; its secrets are not shown
 
 
 class Server(Protocol):
     """Postfix or Dovecot. Its methods raise UnsureError, UncheckableError or ClickException."""
 
     name: str
+    areas: list[str]  # of doctor's, those that judge the change
 
     def edits(self) -> list[Edit]: ...
 
@@ -78,12 +83,22 @@ def with_line_ends_of(text: str, lines: str) -> str:
     return lines.replace("\n", "\r\n") if text.partition("\n")[0].endswith("\r") else lines
 
 
+def reachable_at(addresses: list[Address]) -> InetAddress | None:
+    """The first TCP address, as a client on this host has to write it."""
+    for each in addresses:
+        if isinstance(each, InetAddress):
+            host = ipaddress.ip_address(each.host)
+            loopback = "127.0.0.1" if host.version == 4 else "::1"
+            return InetAddress(loopback, each.port) if host.is_unspecified else each
+    return None
+
+
 def show(edit: Edit) -> None:
     texts = (edit.before, edit.after)
     before, after = (as_bytes(text or "").decode(errors="replace").splitlines() for text in texts)
     old, new = ("/dev/null" if text is None else str(edit.path) for text in texts)
     for line in difflib.unified_diff(before, after, old, new, lineterm=""):
-        shown = line.replace(edit.secret, "(hidden)") if edit.secret else line
+        shown = line if edit.secret_of is None else _SECRET.sub(r"\1(hidden)", line)
         say(shown.expandtabs(), _COLOURS.get(line[0]))
 
 
@@ -97,7 +112,7 @@ def applied(edits: list[Edit]) -> Iterator[None]:
         backups = {edit.path: _back_up(edit.path) for edit in edits if edit.before is not None}
         for edit in edits:
             like = backups.get(edit.path)
-            _write(edit.path, edit.after, like, is_secret=bool(edit.secret))
+            _write(edit.path, edit.after, like, edit.secret_of)
             undo.callback(_write, edit.path, edit.before, like)
         yield
         undo.pop_all()
@@ -119,7 +134,7 @@ def _first_free(paths: Iterable[Path]) -> Path:
     return next(path for path in paths if not os.path.lexists(path))
 
 
-def _write(path: Path, text: str | None, like: Path | None, is_secret: bool = False) -> None:
+def _write(path: Path, text: str | None, like: Path | None, secret_of: int | None = None) -> None:
     """By a rename, so that no server reads half a file. A link stays, and its target changes."""
     with _writing(path):
         if text is None:
@@ -135,8 +150,11 @@ def _write(path: Path, text: str | None, like: Path | None, is_secret: bool = Fa
                 os.fsync(file.fileno())
             if like:
                 _copy_access(like, staged)
+            elif secret_of is None:
+                staged.chmod(0o644)
             else:
-                staged.chmod(0o600 if is_secret else 0o644)
+                staged.chmod(0o600)
+                os.chown(staged, secret_of, -1)
             settled = time.time() - _SETTLED_SECONDS
             os.utime(staged, (settled, settled))
             staged.replace(target)

@@ -1,9 +1,10 @@
 """The command: show, ask, back up, apply, check, reload, and run doctor. Or put everything back."""
 
 import contextlib
+import functools
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import click
@@ -24,13 +25,21 @@ _NOT_ABOUT_THE_CHANGE = ("postfix_hold", "postfix_stage", "client_limit")
 
 @click.command()
 @click.argument("which", metavar="postfix|dovecot", type=click.Choice(["postfix", "dovecot"]))
+@click.option("--logins", is_flag=True, help="For Dovecot: judge logins too.")
+@click.option("--sendmail", is_flag=True, help="For Postfix: count mail from sendmail too.")
 @click.option("--yes", "-y", is_flag=True, help="Do not ask.")
-@click.option("--undo", is_flag=True, help="Take throttled's part out again.")
+@click.option(
+    "--undo",
+    is_flag=True,
+    help="Take throttled's part out again. With --logins or --sendmail, only that.",
+)
 @config_options
 @click.pass_obj
 def setup(
     link: Link,
     which: str,
+    logins: bool,
+    sendmail: bool,
     yes: bool,
     undo: bool,
     dovecot_config: Path | None,
@@ -42,13 +51,20 @@ def setup(
     applies the change, reloads the server and runs doctor. If any of that fails, it puts everything
     back. Where it cannot be sure, it changes nothing and prints the lines to add.
     """
-    installation = examine(link, dovecot_config, postfix_config)
+    if sendmail and which != "postfix":
+        raise click.UsageError("--sendmail goes with `setup postfix`")
+    if logins and which != "dovecot":
+        raise click.UsageError("--logins goes with `setup dovecot`")
+    look = functools.partial(examine, link, dovecot_config, postfix_config)
+    installation = look()
     if installation.status is None and not undo:
         raise click.ClickException(
             f"start the daemon first (`systemctl start throttled`): {installation.why_no_status}"
         )
     try:
-        server: Server = Postfix(installation) if which == "postfix" else Dovecot(installation)
+        server: Server = (
+            Postfix(installation, sendmail) if which == "postfix" else Dovecot(installation, logins)
+        )
         edits = server.edits_to_undo() if undo else server.edits()
         edits = [edit for edit in edits if edit.before != edit.after]
         for edit in edits:
@@ -58,10 +74,8 @@ def setup(
         if not undo:
             server.prepare()
         if edits:
-            _carry_out(server, edits, None if undo else installation)
-            say(
-                f"{server.name} {'no longer uses' if undo else 'is set up for'} throttled.", "green"
-            )
+            _carry_out(server, edits, None if undo else look)
+            say("Undone." if undo else f"{server.name} is set up for throttled.", "green")
         else:
             say(f"Nothing to change in {server.name}'s config.")
             if not undo and not _doctor_approves(server, installation):
@@ -74,7 +88,7 @@ def setup(
         raise click.ClickException(printable(str(error))) from None
 
 
-def _carry_out(server: Server, edits: list[Edit], to_examine: Installation | None) -> None:
+def _carry_out(server: Server, edits: list[Edit], look: Callable[[], Installation] | None) -> None:
     was_written = was_taken_up = False
     try:
         with _signals_as_exceptions(), applied(edits):
@@ -82,7 +96,7 @@ def _carry_out(server: Server, edits: list[Edit], to_examine: Installation | Non
             server.check()
             was_taken_up = True
             say(server.take_up())
-            if to_examine and not _doctor_approves(server, to_examine):
+            if look and not _doctor_approves(server, look()):
                 raise click.ClickException("doctor has found an error")
     except BaseException:
         if was_written:
@@ -94,9 +108,10 @@ def _carry_out(server: Server, edits: list[Edit], to_examine: Installation | Non
 
 def _doctor_approves(server: Server, installation: Installation) -> bool:
     """The other server may not be set up yet, so its part is left out."""
-    area = server.name.lower()
-    findings = findings_in(area, installation)
-    print_area(area, findings)
+    findings = []
+    for area in server.areas:
+        print_area(area, found := findings_in(area, installation))
+        findings += found
     return all(each.level != "error" or each.check in _NOT_ABOUT_THE_CHANGE for each in findings)
 
 

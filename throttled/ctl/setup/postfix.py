@@ -1,7 +1,6 @@
 """Setting Postfix up. The new files are tried on postconf before the admin is asked."""
 
 import functools
-import ipaddress
 import os
 import tempfile
 from pathlib import Path
@@ -9,52 +8,77 @@ from pathlib import Path
 import click
 
 from throttled.ctl.doctor.installation import Installation
-from throttled.ctl.doctor.postconf import Smtpd, read_main, read_services
-from throttled.ctl.doctor.postfix_access import is_meant_for_daemon, own_hooks
+from throttled.ctl.doctor.postconf import Smtpd, read_services
+from throttled.ctl.doctor.postfix_access import USUAL_ADDRESSES, is_meant_for_daemon, own_hooks
 from throttled.ctl.doctor.postfix_filters import may_take_filtered_mail, takes_filtered_mail
 from throttled.ctl.doctor.programs import RefusedError, find_program, output_of
 from throttled.ctl.output import say
-from throttled.ctl.setup.change import Edit, UnsureError, as_bytes, read
+from throttled.ctl.setup.change import Edit, UnsureError, reachable_at, read
 from throttled.ctl.setup.postfix_files import MainCf, MasterCf
-from throttled.ctl.setup.postfix_hooks import SWITCH, add_hooks, remove_hooks, switched_off
+from throttled.ctl.setup.postfix_hooks import SWITCH, add_hooks, switched_off, without_hooks
 from throttled.ctl.setup.postfix_placement import MESSAGE_LISTS, Cost, Judge, total
+from throttled.ctl.setup.postfix_sendmail import TABLE, with_milter, without_milter
+from throttled.ctl.setup.postfix_trial import Trial
 from throttled.ctl.shipped import shipped_dir
-from throttled.sockets import Address, InetAddress, UnixAddress
+from throttled.sockets import Address, UnixAddress
 
 # `postfix check` and `postfix reload` go through the whole queue.
 _QUEUE_SECONDS = 600
-_NO_SOCKET = '# In throttled.toml:\n[postfix]\nlisten = ["inet:127.0.0.1:10040"]'
 
 
 class Postfix:
     name = "Postfix"
 
-    def __init__(self, installation: Installation) -> None:
+    def __init__(self, installation: Installation, sendmail: bool) -> None:
         postconf, postfix = find_program("postconf"), find_program("postfix")
         if postconf is None or postfix is None:
             raise click.ClickException("Postfix is not installed: there is no postconf")
         self._installation, self._postconf, self._postfix = installation, postconf, postfix
+        self._sendmail = sendmail
+        self.areas = ["postfix"]
         self._folder = installation.postfix_config or Path(
             output_of(postconf, "-h", "config_directory").strip()
         )
         self._main, self._master = map(self._read, ("main.cf", "master.cf"))
 
     def edits(self) -> list[Edit]:
+        read_services(self._postconf, self._folder)  # so that a complaint names the real file
         main, master = MainCf(self._main), MasterCf(self._master)
         with tempfile.TemporaryDirectory(prefix="throttled-setup-") as staging:
-            main, master = self._hooked(main, master, _Trial(self._postconf, Path(staging)))
-        return self._edits(main, master)
+            trial = Trial(self._postconf, self._folder, Path(staging))
+            if not self._sendmail or self._installation.addresses("postfix"):
+                main, master = self._hooked(main, master, trial)
+            if not self._sendmail:
+                return self._edits(main, master)
+            address = self._address("sendmail", trial.plain_smtpd(main, master))
+            main, master, table = with_milter(main, master, address, trial)
+        return [self._table_edit(table), *self._edits(main, master)]
 
     def edits_to_undo(self) -> list[Edit]:
-        main, master = MainCf(self._main), MasterCf(self._master)
-        remove_hooks(main, master)
-        main.close_block()
+        main, master = without_milter(MainCf(self._main), MasterCf(self._master))
+        if not self._sendmail:
+            main, master = without_hooks(main, master)
+            self._name_hooks_by_hand(main, master)
+        is_in_use = TABLE in main.text + master.text
+        return self._edits(main, master) + ([] if is_in_use else [self._table_edit(None)])
+
+    def _table_edit(self, text: str | None) -> Edit:
+        return Edit(self._folder / TABLE, read(self._folder / TABLE), text)
+
+    def _address(self, role: str, smtpd: Smtpd) -> str:
+        if address := address_for_postfix(self._installation.addresses(role), smtpd.queue):
+            return address
+        raise UnsureError(
+            "the daemon has no socket for this. Add the lines above to its config, and restart it",
+            f'[{role}]\nlisten = ["inet:127.0.0.1:{USUAL_ADDRESSES[role][1]}"]',
+        )
+
+    def _name_hooks_by_hand(self, main: MainCf, master: MasterCf) -> None:
         ours = [str(address) for address in self._installation.addresses("postfix")]
         for name, file in (("main.cf", main), ("master.cf", master)):
             for setting in file.settings():
                 if any(each in file.value(setting) for each in (*ours, "private/throttled")):
                     say(f"{setting.name} in {name} names throttled by hand, and stays.", "yellow")
-        return self._edits(main, master)
 
     def prepare(self) -> None:
         pass
@@ -85,14 +109,9 @@ class Postfix:
             Edit(self._folder / "master.cf", self._master, master.text),
         ]
 
-    def _hooked(self, main: MainCf, master: MasterCf, trial: "_Trial") -> tuple[MainCf, MasterCf]:
-        read_services(self._postconf, self._folder)  # so that a complaint names the real file
-        base, now = trial.read(main, master)
-        address = address_for_postfix(self._installation.addresses("postfix"), base.queue)
-        if address is None:
-            raise UnsureError(
-                "the daemon has no socket for Postfix; add one and restart it", _NO_SOCKET
-            )
+    def _hooked(self, main: MainCf, master: MasterCf, trial: Trial) -> tuple[MainCf, MasterCf]:
+        base, now = trial.plain_smtpd(main, master), trial.services(main, master)
+        address = self._address("postfix", base)
         is_daemon = functools.partial(is_meant_for_daemon, self._installation)
         judge = Judge(address, is_daemon)
         policy = f"check_policy_service {{ {address}, default_action=DUNNO, timeout=65s }}"
@@ -101,10 +120,8 @@ class Postfix:
         ):
             policy = main.value(own)
 
-        new_main, new_master = MainCf(main.text), MasterCf(master.text)
-        remove_hooks(new_main, new_master, to_add_anew=True)
-        new_main.close_block()
-        base, bare = trial.read(new_main, new_master)
+        new_main, new_master = without_hooks(main, master, to_add_anew=True)
+        base, bare = trial.plain_smtpd(new_main, new_master), trial.services(new_main, new_master)
         returning = [smtpd for smtpd in bare if takes_filtered_mail(smtpd, bare)]
         asking = [smtpd for smtpd in bare if smtpd not in returning and not switched_off(smtpd)]
         for smtpd in returning:
@@ -120,7 +137,7 @@ class Postfix:
                 found.append(cost if old in asking else Cost(cost.changed_replies, counts_twice))
             return found
 
-        planned = costs(trial.read(new_main, new_master)[1])
+        planned = costs(trial.services(new_main, new_master))
         as_it_is = total(costs(now))
         if as_it_is.is_acceptable and as_it_is <= total(planned):
             return main, master
@@ -139,32 +156,14 @@ class Postfix:
         return new_main, new_master
 
 
-class _Trial:
-    """Has postconf read files that are not in place yet."""
-
-    def __init__(self, postconf: str, folder: Path) -> None:
-        self._postconf, self._folder = postconf, folder
-
-    def read(self, main: MainCf, master: MasterCf) -> tuple[Smtpd, list[Smtpd]]:
-        """An smtpd with no -o, and the real ones."""
-        for name, file in (("main.cf", main), ("master.cf", master)):
-            (self._folder / name).write_bytes(as_bytes(file.text))
-            os.utime(self._folder / name, (0, 0))  # or postconf waits for it to age
-        base = Smtpd("", "inet", False, "-", read_main(self._postconf, self._folder), {})
-        return base, read_services(self._postconf, self._folder)
-
-
 def address_for_postfix(addresses: list[Address], queue: Path) -> str | None:
     """Best is a socket in the queue folder: it is inside the chroot, and closed to local users."""
     paths = [each.path for each in addresses if isinstance(each, UnixAddress)]
     for path in paths:
         if (real := Path(os.path.realpath(path))).is_relative_to(queue.resolve()):
             return f"unix:{real.relative_to(queue.resolve())}"
-    for each in addresses:
-        if isinstance(each, InetAddress):
-            host = ipaddress.ip_address(each.host)
-            loopback = "127.0.0.1" if host.version == 4 else "::1"
-            return str(InetAddress(loopback, each.port) if host.is_unspecified else each)
+    if port := reachable_at(addresses):
+        return str(port)
     return f"unix:{paths[0]}" if paths else None
 
 

@@ -4,15 +4,15 @@ All that setup adds is named throttled_*, or stands in one marked block. So it c
 again without a record, whatever the admin has changed since.
 """
 
+import abc
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 from throttled.ctl.doctor.postconf import TOKEN
 from throttled.ctl.setup.change import with_line_ends_of
 
-_BEGIN = "# BEGIN throttled. `throttlectl setup postfix --undo` takes out all that bears our name."
-_END = "# END throttled"
+_HOW_TO_UNDO = "`throttlectl setup postfix --undo` takes out all that bears our name."
 _COMMENT = re.compile(r"^[ \t]*#.*", re.M)
 # It goes on over indented lines, and over the comments and empty lines between them.
 _LOGICAL_LINE = re.compile(r"^[^\s\0].*(?:\n(?:[ \t\0].*|\r?)$)*", re.M)
@@ -39,11 +39,47 @@ class Service(NamedTuple):
     end: int
 
 
-class ConfigText:
+class ConfigText(abc.ABC):
     """Every edit moves what follows it, so look a Setting or a Service up anew after each."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, part: str = "throttled") -> None:
+        """`part` names the block."""
         self.text = text
+        self._begin, self._end = f"# BEGIN {part}.", f"# END {part}"
+
+    @abc.abstractmethod
+    def settings(self) -> list[Setting]: ...
+
+    @abc.abstractmethod
+    def remove(self, setting: Setting) -> None: ...
+
+    def take_out(
+        self,
+        names: Collection[str],
+        spares: Callable[[Setting], bool] = lambda setting: False,
+        default: Collection[str] = (),
+    ) -> None:
+        """The settings of these names, those that depend on one, and each $name in a list.
+
+        A list in our block goes too, if no more is left of it than nothing or `default`.
+        """
+        our_word = re.compile(rf"\$[({{]?({'|'.join(names)})[)}}]?")
+        conditions = tuple(f"${{{name}?" for name in names)
+        # From the end, so that no edit moves what is still to be done.
+        for setting in reversed(self.settings()):
+            words = self.words(setting)
+            ours = [place for place, word in enumerate(words) if our_word.fullmatch(word)]
+            rest = [word for place, word in enumerate(words) if place not in ours]
+            is_added = ours and rest in ([], list(default)) and self._is_in_block(setting.start)
+            if spares(setting):
+                continue
+            depends = len(words) == 1 and words[0].startswith(conditions)
+            if setting.name in names or depends or is_added:
+                self.remove(setting)
+                continue
+            for place in reversed(ours):
+                shorter = next(each for each in self.settings() if each.start == setting.start)
+                self._remove_word(shorter, place)
 
     def value(self, setting: Setting) -> str:
         return " ".join(self._code(setting.value_start, setting.value_end).split())
@@ -67,7 +103,7 @@ class ConfigText:
         at = spans[place][0] if place < len(spans) else spans[-1][1]
         self._replace(at, at, word + gap if place < len(spans) else gap + word)
 
-    def remove_word(self, setting: Setting, place: int) -> None:
+    def _remove_word(self, setting: Setting, place: int) -> None:
         spans = self._spans(setting)
         start, end = spans[place]
         if place + 1 < len(spans) and "#" not in self.text[end : spans[place + 1][0]]:
@@ -99,11 +135,13 @@ class ConfigText:
 
     def add_to_block(self, lines: str) -> None:
         if self._block() is None:
-            self.text += with_line_ends_of(self.text, f"\n{_BEGIN}\n{_END}\n")
-        end = self.text.rindex(_END)
+            self.text += with_line_ends_of(
+                self.text, f"\n{self._begin} {_HOW_TO_UNDO}\n{self._end}\n"
+            )
+        end = [line.start() for line in re.finditer(rf"(?m)^{self._end}\r?$", self.text)][-1]
         self._replace(end, end, with_line_ends_of(self.text, lines))
 
-    def is_in_block(self, start: int) -> bool:
+    def _is_in_block(self, start: int) -> bool:
         block = self._block()
         return block is not None and block.start() <= start < block.end()
 
@@ -116,8 +154,8 @@ class ConfigText:
             self.text = before + gap + kept
 
     def _block(self) -> re.Match[str] | None:
-        pattern = rf"(?P<gap>\r?\n)# BEGIN throttled\b.*\n(?P<body>(?:.*\n)*?){_END}\r?(?:\n|\Z)"
-        return re.search(pattern, self.text)
+        head = rf"(?P<gap>\r?\n){re.escape(self._begin)}.*\n"
+        return re.search(rf"{head}(?P<body>(?:.*\n)*?){self._end}\r?(?:\n|\Z)", self.text)
 
 
 class MainCf(ConfigText):
@@ -159,6 +197,19 @@ class MasterCf(ConfigText):
 
     def find(self, service: Service, name: str) -> Setting | None:
         return next((each for each in reversed(self.settings(service)) if each.name == name), None)
+
+    def copy_service(self, service: Service, name: str, options: dict[str, str]) -> None:
+        """Into our block. `options` take the place of its own of those names."""
+        copy = MasterCf(self.text[service.start : service.end].replace("\r\n", "\n"))
+        for setting in reversed(copy.settings()):
+            if setting.name in options:
+                copy.remove(setting)
+        lines = [name + copy.text.removeprefix(service.name)]
+        lines += (f"  -o {option}={value}" for option, value in options.items())
+        self.add_to_block("\n".join(lines) + "\n")
+
+    def remove_service(self, service: Service) -> None:
+        self._remove_lines(service.start, service.end)
 
     def add_option(self, service: Service, option: str) -> None:
         self._replace(service.end, service.end, with_line_ends_of(self.text, f"\n  -o {option}"))

@@ -1,6 +1,5 @@
 """Writing the policy hooks into main.cf and master.cf, and taking them out."""
 
-import re
 from typing import NamedTuple
 
 from throttled.ctl.doctor.postconf import TOKEN, Smtpd
@@ -25,7 +24,6 @@ LISTS = (RECIPIENT, RELAY, *MESSAGE_LISTS)
 _LIST_ENDINGS = ("_recipient_restrictions", "_relay_restrictions", "_data_restrictions")
 SWITCH = "throttled_policy"
 _NAMES = (SWITCH, "throttled_known", "throttled_recipient", "throttled_relay_check")
-_OUR_WORD = re.compile(rf"\$[({{]?({'|'.join(_NAMES)})[)}}]?")
 _DEFAULT_RELAY = ["permit_mynetworks", "permit_sasl_authenticated", "defer_unauth_destination"]
 _WHILE_ON = "${throttled_policy?"
 # To smtpd, unlike postconf, a yes-or-no setting that is left at its default is empty.
@@ -79,7 +77,7 @@ def add_hooks(
     for smtpd, own, way in zip(services, overridden, choice.own, strict=True):
         for name, word, place, _ in (*way.insertions, *_in_message_lists(smtpd, own, judge)):
             file, setting = _overrides(main, master, smtpd)[name]
-            if not any(map(_OUR_WORD.fullmatch, file.words(setting))):
+            if "$throttled_" not in file.value(setting):
                 file.insert(setting, place, word)
         if way.relay_first is not None:
             option = f"{RELAY_FIRST}={_order(way.relay_first, smtpd)}"
@@ -136,23 +134,19 @@ def _order(relay_first: bool, smtpd: Smtpd) -> str:
     return f"{_WHILE_ON}{{{new}}}:{{{old}}}}}"
 
 
-def remove_hooks(main: MainCf, master: MasterCf, to_add_anew: bool = False) -> None:
+def without_hooks(
+    main: MainCf, master: MasterCf, to_add_anew: bool = False
+) -> tuple[MainCf, MasterCf]:
     """With `to_add_anew`, hooks for other stages stay, and services that are off stay off."""
-    for file in (main, master):
-        # From the end, so that no edit moves what is still to be done.
-        for setting in reversed(file.settings()):
-            value, words = file.value(setting), file.words(setting)
-            ours = [place for place, word in enumerate(words) if _OUR_WORD.fullmatch(word)]
-            rest = [word for place, word in enumerate(words) if place not in ours]
-            is_as_default = rest in ([], _DEFAULT_RELAY) and file.is_in_block(setting.start)
-            if setting.name == SWITCH and file is master and to_add_anew:
-                continue
-            if setting.name in _NAMES or value.startswith(_WHILE_ON) or (ours and is_as_default):
-                file.remove(setting)
-            elif not to_add_anew or setting.name.endswith(_LIST_ENDINGS):
-                for place in reversed(ours):
-                    shorter = next(each for each in file.settings() if each.start == setting.start)
-                    file.remove_word(shorter, place)
+
+    def is_admins(setting: Setting, *ours: str) -> bool:
+        return to_add_anew and not setting.name.endswith((*_LIST_ENDINGS, RELAY_FIRST, *ours))
+
+    main, master = MainCf(main.text), MasterCf(master.text)
+    main.take_out(_NAMES, lambda setting: is_admins(setting, *_NAMES), _DEFAULT_RELAY)
+    main.close_block()
+    master.take_out(_NAMES, is_admins)
+    return main, master
 
 
 def switched_off(smtpd: Smtpd) -> bool:
