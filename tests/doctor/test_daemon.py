@@ -171,3 +171,21 @@ def test_an_hour_without_any_event_is_a_warning(start_daemon, doctor, monkeypatc
     later = time.time() + 3600
     monkeypatch.setattr(time, "time", lambda: later)
     assert doctor(daemon).problems() == {"never_matched": "warning"}
+
+
+@pytest.mark.parametrize(
+    ("change", "fix"),
+    [
+        ("max_keys = 5000", "`throttlectl reload`"),
+        ('[postfix]\nlisten = ["unix:policy"]', "`systemctl restart throttled`"),
+        ('[store]\nurl = "redis://127.0.0.1:1"', "`systemctl restart throttled`"),
+    ],
+)
+def test_it_says_restart_where_a_reload_is_not_enough(start_daemon, doctor, change, fix):
+    rules = throttle("t", "anything")
+    daemon = start_daemon(rules)
+    daemon.configure(f"{change}\n{rules}")
+    assert fix in doctor(daemon).text("config_in_force")
+    daemon.stop()
+    daemon.configure("max_keys = 0")
+    assert "`systemctl restart throttled`" in doctor(daemon).text("config")

@@ -1,7 +1,8 @@
 """The daemon's own settings: everything in the config but throttles and exemptions."""
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass, field
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -60,7 +61,12 @@ class Settings:
     def postfix_listen(self) -> tuple[Address, ...]:
         return self.sources["postfix"].addresses
 
-    def changes_that_need_restart(self, newer: "Settings") -> list[str]:
+    def changes_that_need_restart(self, newer: Mapping[str, str]) -> list[str]:
+        """`newer` is another config's `fixed_at_start`."""
+        return [name for name, value in self.fixed_at_start().items() if newer.get(name) != value]
+
+    def fixed_at_start(self) -> dict[str, str]:
+        """The settings that no reload changes, as text that doctor can send for comparison."""
         names = {
             "state_dir": "state_dir",
             "worker_socket": "the worker socket",
@@ -68,13 +74,10 @@ class Settings:
             "store": "[store]",
             "http_listen": "[http] listen",
         }
-        moved = (
-            n for n, one in self.sources.items() if one.addresses != newer.sources[n].addresses
-        )
-        return [
-            *(said for name, said in names.items() if getattr(self, name) != getattr(newer, name)),
-            *(f"[{name}] sockets" for name in moved),
-        ]
+        values = {said: getattr(self, name) for name, said in names.items()}
+        values["[store]"] = astuple(self.store)  # whose own text leaves out the secrets
+        values |= {f"[{name}] sockets": source.addresses for name, source in self.sources.items()}
+        return {name: repr(value) for name, value in values.items()}
 
 
 def read_settings(root: Table) -> Settings:

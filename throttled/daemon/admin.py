@@ -107,6 +107,9 @@ class _Commands:
     async def do_status(self) -> Any:
         return status_of(self._daemon)
 
+    async def do_needs_restart(self, settings: dict[str, str]) -> Any:
+        return self._daemon.started_with.changes_that_need_restart(settings)
+
     async def do_reload(self) -> Any:
         warnings = await self._daemon.reload()
         return {"throttles": list(self._engine.ruleset.throttles), "warnings": warnings}

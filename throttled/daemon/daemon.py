@@ -92,7 +92,7 @@ class Daemon:
         return self.warnings() + self.on_demand.warnings()
 
     def warnings(self) -> list[str]:
-        waiting = self.started_with.changes_that_need_restart(self.config.settings)
+        waiting = self.started_with.changes_that_need_restart(self.config.settings.fixed_at_start())
         return self.config.warnings + [f"the change to {name} needs a restart" for name in waiting]
 
     def _tell_admin(self, alert: Alert) -> None:

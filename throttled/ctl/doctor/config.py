@@ -19,7 +19,8 @@ _RESTART = "`systemctl restart throttled`"
 
 def check(installation: Installation) -> Iterator[Finding]:
     config, status = installation.config, installation.status
-    apply = _RESTART if _needs_restart(status) else _RELOAD
+    # A daemon that is down takes no reload, and a reload moves no socket and no store.
+    apply = _RESTART if status is None or installation.needs_restart else _RELOAD
     edit = f"Correct the config, and run {apply}."
     for problem in installation.config_problems:
         if problem.endswith("Permission denied") and os.geteuid() != 0:
@@ -48,11 +49,6 @@ def check(installation: Installation) -> Iterator[Finding]:
         if warning.endswith("needs a restart"):
             message = f"{warning[0].upper()}{warning[1:]}."
             yield Finding("warning", "restart", message, f"Run {_RESTART}.")
-
-
-def _needs_restart(status: dict[str, Any] | None) -> bool:
-    """A daemon that is down takes no reload, and a reload moves no socket and no store."""
-    return status is None or any(each.endswith("needs a restart") for each in status["warnings"])
 
 
 def _in_force(config: Config, status: dict[str, Any], fix: str) -> Iterator[Finding]:

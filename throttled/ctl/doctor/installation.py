@@ -1,5 +1,6 @@
 """What every area needs to know: from the daemon if it answers, and otherwise from the config."""
 
+import contextlib
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
@@ -39,6 +40,7 @@ class Installation:
     why_no_status: str = ""
     config: Config | None = None
     config_problems: tuple[str, ...] = ()
+    needs_restart: bool = False  # for the config as it is on disk to be in force
 
     @property
     def is_known(self) -> bool:
@@ -105,6 +107,11 @@ def examine(link: Link, dovecot_config: Path | None, postfix_config: Path | None
         found.config_problems = tuple(error.problems)
     except TimeoutError:
         found.config_problems = (f"{found.config_file}: not loaded within {CONFIG_SECONDS} s",)
+    if found.status and found.config:
+        fixed = found.config.settings.fixed_at_start()
+        with contextlib.suppress(click.ClickException, TimeoutError):
+            changes = _within(STATUS_SECONDS, lambda: link.ask("needs_restart", settings=fixed))
+            found.needs_restart = bool(changes)
     return found
 
 
