@@ -19,7 +19,7 @@ from throttled.rules.selectors import Selector
         ("regexp('/a')", 'must end with "/"'),
         ("regexp('/a/q')", "any of the flags"),
         ("regexp('m.x')", "write /PATTERN/"),
-        ("regexp('a{999}b{999}')", "at most"),
+        ("regexp('a{999}b{999}c{999}d{999}')", "at most"),
         (f"regexp('{'(a)' * 17}')", "at most 16 groups"),
         ("digest('md5')", "an encoding (hex,"),
         ("digest('hex', 'crc')", "a hash (blake2,"),
@@ -41,6 +41,10 @@ def test_an_empty_match_ends_the_search():
 
 def test_half_a_character_is_still_text():
     assert Selector("user.regexp('j.')").keys({"user": "jörg"}) == [r"j\xc3"]
+
+
+def test_a_unicode_class_fits():
+    assert Regexp(r"/\pL+/u").matches(["jörg.1"]) == ["jörg"]
 
 
 def test_each_recipient_of_the_largest_message_is_searched():

@@ -19,7 +19,7 @@ _SYNONYM = re.compile("|".join([_QUOTED.pattern, *map(re.escape, _SYNONYMS)]))
 _EXTRACTOR = re.compile(r"\s*([\w-]*)\s*(?:\(([^)]*))?")
 # Only these are parsed addresses in Rspamd; the rest is text, which has no such methods.
 _PARSED_ADDRESS = re.compile(r"^\s*(?:from|rcpts)\s*(?:\([^)]*\)\s*)?:")
-_ENDS_IN_MATCHES = re.compile(r"\.regexp(?!.{0,4096}\.(?:first|last|nth|join)\b)")
+_PICKS_ONE = re.compile(r"\.(?:first|last|nth|join)\b")
 _ADDRESS_METHOD = re.compile(r":\s*(addr|user|domain)\b")
 
 
@@ -78,10 +78,11 @@ def key_from_selector(selector: str) -> Key:
                 f":{method[1]} is enforced as written; in Rspamd 3.4 it works only straight after "
                 "from or rcpts"
             )
-        lists += extractor == "rcpts" or bool(_ENDS_IN_MATCHES.search(part))
-        if ".regexp" in part and extractor == "rcpts":
+        _, regexp, later_steps = part.rpartition(".regexp")
+        lists += extractor == "rcpts" or bool(regexp and not _PICKS_ONE.search(later_steps))
+        if regexp and extractor == "rcpts":
             caveats.append("regexp searches each recipient; in Rspamd 3.4 it fails on a list")
-        if ".regexp" in part and extractor not in ("ip", "id"):
+        if regexp and extractor not in ("ip", "id"):
             caveats.append("regexp sees lower case here, and recipients without their +detail")
     if lists > 1:
         caveats.append("several lists give every combination here; Rspamd pairs their members")

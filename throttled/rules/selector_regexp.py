@@ -7,7 +7,8 @@ worst the text's length times the pattern's size, and one event may use only so 
 import itertools
 import re
 
-MAX_PATTERN_SIZE = 1000  # in RE2's instructions, of which a letter takes one
+# In RE2's instructions, of which a letter takes one, and a Unicode class over a thousand.
+MAX_PATTERN_SIZE = 3000
 MAX_GROUPS = 16
 # In bytes times instructions. A search also has a fixed price, which bounds their number.
 _WORK_PER_EVENT = 5_000_000
