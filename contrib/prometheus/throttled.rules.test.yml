@@ -168,3 +168,29 @@ tests:
             exp_annotations:
               summary: "Alerts do not reach the webhook"
               description: "They are still in the daemon's log, as is the cause."
+
+  - interval: 1m
+    input_series:
+      - series: 'throttled_alert_mail_failures_total{instance="bad"}'
+        values: 0x24 1x15
+      - series: 'throttled_alert_mail_failures_total{instance="long_ago"}'
+        values: 0 1x40
+      - series: 'throttled_limits_from_up{instance="bad"}'
+        values: 1x15 0x25
+      - series: 'throttled_limits_from_up{instance="brief"}'
+        values: 1x25 0x15
+    alert_rule_test:
+      - alertname: ThrottledAlertMailFailing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { instance: bad, severity: warning }
+            exp_annotations:
+              summary: "Alerts cannot be mailed"
+              description: "They are still in the daemon's log, as is the cause."
+      - alertname: ThrottledLimitsSourceFailing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { instance: bad, severity: warning }
+            exp_annotations:
+              summary: "A limits_from cannot be read, so changes of plan do not apply"
+              description: "`throttlectl status` says which, and why."

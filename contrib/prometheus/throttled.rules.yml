@@ -83,3 +83,20 @@ groups:
         annotations:
           summary: "Alerts do not reach the webhook"
           description: "They are still in the daemon's log, as is the cause."
+
+      - alert: ThrottledAlertMailFailing
+        expr: increase(throttled_alert_mail_failures_total[15m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "Alerts cannot be mailed"
+          description: "They are still in the daemon's log, as is the cause."
+
+      - alert: ThrottledLimitsSourceFailing
+        expr: throttled_limits_from_up == 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "A limits_from cannot be read, so changes of plan do not apply"
+          description: "`throttlectl status` says which, and why."

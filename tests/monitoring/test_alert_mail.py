@@ -44,7 +44,10 @@ def test_it_says_who_which_limit_how_much_and_what_to_type():
     assert mail["Subject"].endswith(": ann@example.org is near the limit of out")
     assert "8 of 10 per 1h (80%)" in mail.get_content()
     assert "throttlectl list --throttle out --key ann@example.org" in mail.get_content()
-    assert "throttlectl lift ann\r\n" in mail_of(alert("ann", blocked_until=2e9)).get_content()
+    assert (
+        "throttlectl lift --only block ann\r\n"
+        in mail_of(alert("ann", blocked_until=2e9)).get_content()
+    )
     assert "in shadow" in mail_of(alert("", shadow=True)).get_content()
 
 

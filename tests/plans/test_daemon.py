@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import socket
 import sqlite3
 import subprocess
@@ -57,11 +58,11 @@ def test_a_change_in_the_database_applies_and_outlasts_its_failure(folder, billi
     shown = daemon.ctl("status").stdout
     assert "2 rows, read " in shown
     assert 'bob: "0" is not a limit' in shown
-    assert 'throttled_limits_from_up{throttle="t"} 1' in metrics()
-    assert 'throttled_limits_from_wrong_rows{throttle="t"} 1' in metrics()
+    assert "throttled_limits_from_up 1" in metrics()
+    assert "throttled_limits_from_wrong_rows 1" in metrics()
 
     billing.execute("DROP TABLE m")
-    wait_until(lambda: 'limits_from_up{throttle="t"} 0' in metrics(), "the failure", 90)
+    wait_until(lambda: "limits_from_up 0" in metrics(), "the failure", 90)
     read_at = state(daemon)["read_at"]
     daemon.kill()
     daemon.start()
@@ -70,6 +71,8 @@ def test_a_change_in_the_database_applies_and_outlasts_its_failure(folder, billi
     assert 0 <= read_at - state(daemon)["read_at"] < 60
     assert "the last good rows stay" in daemon.log
     assert daemon.log.count('bob: "0"') == 1
+    findings = json.loads(daemon.ctl("doctor", "--json", check=False).stdout)["findings"]
+    assert [one["level"] for one in findings if one["check"] == "limits_from"] == ["error"]
 
 
 def test_a_file_is_followed_through_edits_and_reloads(folder, start_daemon):
@@ -91,6 +94,16 @@ def test_a_file_is_followed_through_edits_and_reloads(folder, start_daemon):
     daemon.reload(RULES)
     assert (passed(daemon, "bob"), daemon.json("status")["limits_from"]) == (2, [])
     assert not saved.exists()
+
+
+def test_a_larger_plan_ends_the_block_that_the_smaller_one_made(folder, start_daemon):
+    (file := folder / "plans").write_text("ann 3\n")
+    daemon = start_daemon(f'{RULES}block_for = "1d"\nlimits_from = "file:{file}"')
+    wait_until(lambda: state(daemon)["rows"], "the rows", 90)
+    assert (passed(daemon, "ann"), passed(daemon, "bob")) == (3, 2)
+    file.write_text("ann business\n")
+    wait_until(lambda: len(daemon.json("list", "--interventions")) == 1, "the block's end", 90)
+    assert (passed(daemon, "ann"), passed(daemon, "bob")) == (2, 0)
 
 
 def test_a_hung_server_and_damaged_rows_hold_up_no_mail(folder, start_daemon):
@@ -133,6 +146,15 @@ def test_check_tries_each_source(folder):
     assert status == 0
     assert "unable to open database file" in answer["warnings"][-1]
     assert not (folder / "missing.db").exists()
+
+
+def test_the_reader_finds_the_libraries_that_a_launcher_has_added(folder):
+    (folder / "plans").write_text("ann 5\n")
+    (folder / "throttled.toml").write_text(f'{RULES}limits_from = "file:plans"')
+    program = f"import sys; sys.path[:0] = {sys.path}; import throttled.ctl.cli as c; c.main()"
+    command = [os.path.realpath(sys.executable), "-I", "-c", program, "check", "throttled.toml"]
+    result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
 
 
 def test_a_daemon_without_these_settings_imports_none_of_it(folder):

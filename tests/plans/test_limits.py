@@ -103,6 +103,7 @@ async def test_an_unlimited_recipient_does_not_free_the_others(tmp_path):
     rig = PlansRig(tmp_path, "ann@example.org unlimited", OWN + 'type = "to"')
     both = ["ann@example.org", "bob@example.org"]
     assert await rig.actions(3, recipients=both) == ["allow", "allow", "defer"]
+    assert (await rig.send(recipients=both)).exempt_recipients == both[:1]
     assert await rig.actions(3, recipients=both[:1]) == ["allow"] * 3
 
 

@@ -100,7 +100,7 @@ def _paragraph(alert: Alert) -> str:
     lines.append(f"  Look:   throttlectl list --throttle {throttle}{only}")
     word = f"{'-- ' * key.startswith('-')}{_shell_word(key)}"
     if "blocked_until" in alert:
-        lines.append(f"  Undo:   throttlectl lift {word}")
+        lines.append(f"  Undo:   throttlectl lift --only block {word}")
     else:
         lines.append(f"  Reset:  throttlectl reset --throttle {throttle} {word}")
     return "\n".join(lines)

@@ -58,7 +58,9 @@ class Daemon:
         self.sources: dict[str, EngineSource] = {"workers": self.workers, "postfix": self.postfix}
         self.engine.blocks.host = f"{socket.gethostname()}:{config.path}"
         self.webhook = Webhook()
-        self.on_demand = OnDemand(settings.state_dir, self.postfix.own_sessions)
+        self.on_demand = OnDemand(
+            settings.state_dir, self.postfix.own_sessions, self.engine.blocks.review
+        )
         self.engine.alerts.on_alert = self._tell_admin
         self.listeners: dict[str, Listener[Any]] = {}
         self.addresses: dict[str, list[str]] = {}

@@ -31,6 +31,7 @@ class _DaemonCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         daemon, engine = self._daemon, self._daemon.engine
         statistics, store = engine.statistics, engine.store.status()
+        mail, feeds = daemon.on_demand.mail, [feed.status() for feed in daemon.on_demand.feeds]
         yield self._decisions()
         yield _histogram("delay_seconds", "Delays that were asked for.", statistics.delay)
         yield _histogram("decision_seconds", "Time to decide, store included.", statistics.latency)
@@ -40,6 +41,11 @@ class _DaemonCollector(Collector):
             ("store_errors", "Failures of the store.", store.errors),
             ("keys_dropped", "Keys forgotten because of max_keys.", store.keys_dropped),
             ("webhook_failures", "Alerts that were not delivered.", daemon.webhook.failures),
+            (
+                "alert_mail_failures",
+                "Failed attempts to mail alerts.",
+                mail.failures if mail else 0,
+            ),
         ):
             yield CounterMetricFamily(f"throttled_{name}", text, value)
         stale = daemon.reload_problems or any(file.error for file in daemon.config.maps)
@@ -48,6 +54,8 @@ class _DaemonCollector(Collector):
             ("max_keys", "The setting max_keys.", daemon.config.settings.max_keys),
             ("store_up", "0 while the store is degraded.", store.error is None),
             ("config_ok", "0 after a failed reload, or while a map is broken.", not stale),
+            ("limits_from_up", "0 while a source fails.", not any(f["error"] for f in feeds)),
+            ("limits_from_wrong_rows", "Rows skipped.", sum(f["wrong_rows"] for f in feeds)),
             (
                 "interventions",
                 "Blocks, exemptions and overrides.",
@@ -61,24 +69,6 @@ class _DaemonCollector(Collector):
         for name, listener in daemon.listeners.items():
             connections.add_metric([name], len(listener.connections))
         yield connections
-        yield from self._on_demand()
-
-    def _on_demand(self) -> Iterator[Metric]:
-        if mail := self._daemon.on_demand.mail:
-            text = "Attempts to mail alerts that failed."
-            yield CounterMetricFamily("throttled_alert_mail_failures", text, mail.failures)
-        if feeds := [feed.status() for feed in self._daemon.on_demand.feeds]:
-            up, wrong = (
-                GaugeMetricFamily(f"throttled_limits_from_{name}", text, labels=["throttle"])
-                for name, text in (
-                    ("up", "0 while the source cannot be read."),
-                    ("wrong_rows", "Rows that are skipped."),
-                )
-            )
-            for feed in feeds:
-                up.add_metric([feed["throttle"]], feed["error"] is None)
-                wrong.add_metric([feed["throttle"]], feed["wrong_rows"])
-            yield from (up, wrong)
 
     def _decisions(self) -> Metric:
         engine = self._daemon.engine

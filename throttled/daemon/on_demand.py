@@ -1,5 +1,6 @@
 """The parts of the daemon that are imported and started only once a config asks for them."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,11 +17,14 @@ if TYPE_CHECKING:
 class OnDemand:
     """Owns the feeds of `limits_from` and the alert mail, and their tasks."""
 
-    def __init__(self, state_dir: Path, own_sessions: set[tuple[str, str]]) -> None:
+    def __init__(
+        self, state_dir: Path, own_sessions: set[tuple[str, str]], on_new_rows: Callable[[], None]
+    ) -> None:
         self.mail: AlertMail | None = None
         self._feeds: Feeds | None = None
         self._state_dir = state_dir
         self._own_sessions = own_sessions
+        self._on_new_rows = on_new_rows
         self._nursery: trio.Nursery
 
     @property
@@ -36,7 +40,7 @@ class OnDemand:
         if config.plans and not self._feeds:
             from throttled.plans.feeds import Feeds
 
-            self._feeds = Feeds(self._state_dir, self._nursery)
+            self._feeds = Feeds(self._state_dir, self._nursery, self._on_new_rows)
         if self._feeds:
             await self._feeds.follow(config.plans, starting)
         if config.settings.mail and not self.mail:

@@ -5,7 +5,7 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -55,13 +55,16 @@ class Feed:
         except (OSError, ValueError) as error:
             log.error("the saved rows in %s are not used: %s", self.saved, error)
 
-    async def run(self, readers: trio.CapacityLimiter) -> None:
+    async def run(self, readers: trio.CapacityLimiter, on_new_rows: Callable[[], None]) -> None:
         source = self.plans.source
         with self.life:
             while True:
                 version = await self._file_version()
+                before = self.plans.rows
                 async with readers:
                     await self._refresh()
+                if self.plans.rows is not before:
+                    on_new_rows()
                 self.tried.set()
                 with trio.move_on_after(_RETRY_SECONDS if self.error else float("inf")):
                     if isinstance(source, FileSource):
@@ -88,7 +91,8 @@ class Feed:
     async def _refresh(self) -> None:
         try:
             rows = await read_rows(self.plans)
-        except ReadError as error:
+        except Exception as fault:  # whatever goes wrong with a source must not end the daemon
+            error = fault if isinstance(fault, ReadError) else f"{self.plans.source}: {fault!r}"
             if str(error) != self.error:
                 left = "the last good rows stay" if self.plans.rows else "its own limits apply"
                 log.error("throttle %s: cannot read %s; %s", self.throttle, error, left)
@@ -158,10 +162,13 @@ class Feed:
 class Feeds:
     """The feeds of the config that is in force. Their tasks live in `nursery`."""
 
-    def __init__(self, state_dir: Path, nursery: trio.Nursery) -> None:
+    def __init__(
+        self, state_dir: Path, nursery: trio.Nursery, on_new_rows: Callable[[], None]
+    ) -> None:
         self.current: dict[str, Feed] = {}
         self._folder = state_dir / "limits_from"
         self._nursery = nursery
+        self._on_new_rows = on_new_rows
         self._readers = trio.CapacityLimiter(_READERS)
 
     async def follow(self, wanted: Mapping[str, Plans], starting: bool = False) -> None:
@@ -171,7 +178,8 @@ class Feeds:
             old.life.cancel()
         for name, feed in feeds.items():
             await trio.to_thread.run_sync(feed.restore, self.current.get(name))
-            self._nursery.start_soon(feed.run, self._readers)
+        for feed in feeds.values():
+            self._nursery.start_soon(feed.run, self._readers, self._on_new_rows)
         with trio.move_on_after(FIRST_READ_SECONDS):
             for feed in feeds.values():
                 # At a start the mail waits too, and must not wait for a database that hangs.

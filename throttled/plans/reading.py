@@ -21,11 +21,13 @@ async def read_rows(plans: Plans) -> Rows:
     """Raises ReadError, whose text names the source. Cancelling it ends the child."""
     # On stdin, since everyone can read a command line.
     job = pickle.dumps(Job(plans.source, plans.names, plans.selector))
+    # Debian's launcher adds our libraries to the path by itself.
+    env = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
     try:
         # A file in memory, not a pipe: no byte of it passes through the thread that decides.
         with open(os.memfd_create("rows"), "w+b", buffering=0) as output:  # noqa: ASYNC230
             child = await trio.run_process(
-                _COMMAND, stdin=job, stdout=output, stderr=subprocess.DEVNULL, check=False
+                _COMMAND, stdin=job, stdout=output, stderr=subprocess.DEVNULL, check=False, env=env
             )
 
             def result() -> Rows:

@@ -27,7 +27,7 @@ def rules_for_workers(ruleset: Ruleset) -> dict[str, Any]:
     feedback_fields: set[str] = set()
     for throttle in ruleset.throttles.values():
         needed = needed_fields(ruleset, throttle)
-        if throttle.limits.dynamic or throttle.overrides or throttle.custom:
+        if throttle.limits.dynamic or throttle.overrides or throttle.plans or throttle.custom:
             feedback_fields |= needed
         for name, tree in _trees_by_event(throttle.filter.tree).items():
             if tree:

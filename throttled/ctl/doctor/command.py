@@ -9,7 +9,17 @@ from pathlib import Path
 
 import click
 
-from throttled.ctl.doctor import config, daemon, dovecot, logins, postfix, sockets, store, throttles
+from throttled.ctl.doctor import (
+    config,
+    daemon,
+    dovecot,
+    logins,
+    plans,
+    postfix,
+    sockets,
+    store,
+    throttles,
+)
 from throttled.ctl.doctor.findings import Finding, counted
 from throttled.ctl.doctor.installation import Installation, examine
 from throttled.ctl.link import Link
@@ -21,6 +31,7 @@ _AREAS = {
     "daemon": daemon.check,
     "config": config.check,
     "store": store.check,
+    "plans": plans.check,
     "sockets": sockets.check,
     "dovecot": dovecot.check,
     "logins": logins.check,
