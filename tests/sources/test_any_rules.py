@@ -5,7 +5,11 @@ import random
 import pytest
 import tomli_w
 
+from tests.peers import policy_request
 from throttled.engine import control
+from throttled.engine.explanation import explain
+from throttled.rules.known_events import POSTFIX_STAGES
+from throttled.sources.postfix import postfix_request
 
 USERS = ["ann@example.org", "bob@example.org"]
 RECIPIENTS = [*USERS, "cy@example.net", "di@example.net", "postmaster@example.net"]
@@ -100,3 +104,38 @@ async def test_all_mail_passes_again_once_limits_and_blocks_have_run_out(policy,
     await play(rig, dice)
     rig.now += 3 * 86400
     assert await rig.ask(recipient="cy@example.net") == "DUNNO"
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+async def test_explain_says_what_the_next_request_then_gets(policy, seed):
+    dice = random.Random(seed)
+    rig = policy(config(any_throttles(dice)))
+    ask = rig.smtpd.ask
+
+    async def explain_and_ask(state="RCPT", **attributes):
+        lines = policy_request(state, **attributes).decode().split()
+        event = dict(line.split("=") for line in lines) | {"event": POSTFIX_STAGES[state]}
+        before = await rig.counts()
+        said = await explain(rig.engine, postfix_request(event))
+        assert await rig.counts() == before
+        reply = await ask(state, **attributes)
+        real = rig.smtpd.connection.request.answer.outcome
+        assert (said["action"], said["scores"]) == (real.action, real.scores)
+        assert said["delay_ms"] == round(rig.smtpd.held_for * 1000)
+        if "smtp_status" in said:
+            assert reply == f"{said['smtp_status']} {said['message']}"
+        else:
+            assert reply.split()[0] in ("PREPEND", "HOLD" if real.action == "hold" else "DUNNO")
+        return reply
+
+    rig.smtpd.ask = explain_and_ask
+    assert len(await play(rig, dice)) == 30
+
+
+async def test_explain_of_a_recipient_meets_the_rules_on_its_message(policy):
+    bucket = {"max_count": 1, "expire": "1d"}
+    cap = {"filter": "event=postfix_message", "action": "defer", "buckets": [bucket]}
+    rig = policy(config({"cap": cap}))
+    await rig.ask()
+    said = await explain(rig.engine, postfix_request({"event": "postfix_rcpt", "user": USERS[0]}))
+    assert (said["action"], said["matched"]) == ("defer", ["cap"])
