@@ -18,6 +18,7 @@ _PLANS = "".join(f"plan.p{n}.short_bucket_max_count = {LIMIT + n}\n" for n in ra
 class Figures(NamedTuple):
     rate_ratio: float
     longest_wait_ms: float
+    longest_wait_at_rest_ms: float
     read_seconds: float
     bytes_per_row: float
 
@@ -58,4 +59,7 @@ def measure(folder: Path, load: Load, seconds: float, rounds: int) -> Figures:
         took = (time.monotonic() - started) / _REFRESHES
         run.process.terminate()
         longest = run.result().max_ms
-    return Figures(results["plans"].rate / results["plain"].rate, longest, took, memory / ROWS)
+        at_rest = load.start(plain.policy, took * _REFRESHES).result().max_ms
+    return Figures(
+        results["plans"].rate / results["plain"].rate, longest, at_rest, took, memory / ROWS
+    )

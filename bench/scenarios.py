@@ -139,6 +139,7 @@ def plans(plan: Plan) -> Iterator[Line]:
     figures = with_plans.measure(plan.folder, plan.load, plan.seconds, plan.rounds)
     yield _ratio(f"limits_from with {with_plans.ROWS:,} rows / without", figures.rate_ratio, 0.9)
     yield _stall("longest wait while all rows are replaced", figures.longest_wait_ms)
+    yield Line("the same without limits_from", f"{figures.longest_wait_at_rest_ms:.0f} ms")
     yield Line("one read under load", f"{figures.read_seconds:.1f} s")
     yield Line("memory for each row", f"{figures.bytes_per_row:.0f} bytes")
 

@@ -4,7 +4,6 @@ from tests.rig import Rig
 from throttled.plans.reader import read
 from throttled.plans.reading import warnings_of
 from throttled.plans.rows import Rows
-from throttled.plans.sources import Job
 
 RULES = """
 [throttle.t]
@@ -25,8 +24,7 @@ class PlansRig(Rig):
 
     def write(self, rows):
         self.plans.source.path.write_bytes(rows.encode() if isinstance(rows, str) else rows)
-        job = Job(self.plans.source, self.plans.names, self.plans.selector)
-        self.plans.use(Rows(read(job)))
+        self.plans.use(Rows(read(self.plans.job)))
         self.warnings = [text.split(": ", 1)[1] for text in warnings_of(self.plans.rows)]
 
     def limit(self, key):

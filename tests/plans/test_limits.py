@@ -75,6 +75,21 @@ def test_every_kind_of_first_bucket_can_be_resized(tmp_path, own, of_number, of_
     assert (shapes(rig, "ann")[0][:3], shapes(rig, "bob")[0][:3]) == (of_number, of_rate)
 
 
+def test_a_month_is_one_of_the_calendar(tmp_path):
+    assert shapes(PlansRig(tmp_path, "ann 2000 / 1 Month"), "ann")[0][:2] == ("calendar", 2000)
+
+
+@pytest.mark.parametrize(
+    ("own", "value", "said"),
+    [
+        ('buckets = [{ rate = "5 / 1h" }]', "9 / month", "a month needs"),
+        (OWN + 'distinct = "rcpts"', "9000", "at most 5000"),
+    ],
+)
+def test_a_row_that_the_first_bucket_cannot_take_is_named(tmp_path, own, value, said):
+    assert said in PlansRig(tmp_path, f"ann {value}\nbob 5", own).warnings[0]
+
+
 @pytest.mark.parametrize("align", ["clock", "first-use", "rolling"])
 @pytest.mark.parametrize("value", ["business", "50", "50 / 1h"])
 async def test_a_new_plan_applies_to_the_count_so_far(tmp_path, align, value):

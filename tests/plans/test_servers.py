@@ -11,7 +11,7 @@ from tests.servers.process import REPOSITORY, shared_folder
 from tests.servers.redis import Redis
 from throttled.plans.reader import read
 from throttled.plans.rows import Rows
-from throttled.plans.sources import Job, ReadError
+from throttled.plans.sources import ReadError
 
 IREDMAIL = """
 CREATE TABLE throttle (
@@ -45,7 +45,7 @@ def with_rows(config, folder):
     rig = Rig(config, folder / "test.toml")
     for throttle in rig.config.ruleset.throttles.values():
         plans = throttle.plans
-        plans.use(Rows(read(Job(plans.source, plans.names, plans.selector))))
+        plans.use(Rows(read(plans.job)))
     return rig
 
 

@@ -8,10 +8,12 @@ from throttled.config.buckets import LIMIT_KEYS
 from throttled.config.secrets import read_secret
 from throttled.config.table import Table
 from throttled.config.values import number, text
+from throttled.counting.buckets import Window
+from throttled.counting.distinct import MAX_COUNT
 from throttled.dsn import DRIVERS, SetupError, parse_dsn
 from throttled.plans.lookup import Plans
-from throttled.plans.sources import FileSource, RedisSource, Source, SqlSource
-from throttled.plans.values import UNLIMITED, Allowance, plain_value
+from throttled.plans.sources import FileSource, Job, RedisSource, Source, SqlSource
+from throttled.plans.values import MAX_AMOUNT, MONTH, UNLIMITED, Allowance, FirstBucket, plain_value
 from throttled.rules.limits import Limits
 from throttled.rules.selectors import Selector
 from throttled.stores.opening import check_url
@@ -49,7 +51,11 @@ def read_plans(
         chosen = settings[value] if isinstance(value, str) else _resized(table.values, own, value)
         return from_settings(chosen, origin)
 
-    return Plans(source, settings, selector, make) if source else None
+    if source is None or not own.buckets:
+        return None
+    takes_months = "buckets" in table and isinstance(own.buckets[0], Window)
+    first = FirstBucket(MAX_COUNT if own.distinct else MAX_AMOUNT, takes_months)
+    return Plans(Job(source, frozenset(settings), first, selector), make)
 
 
 def _read_plan_tables(table: Table, own: Limits, override: Override) -> dict[str, dict[str, Any]]:
@@ -97,22 +103,24 @@ def _aligned(
 
 def _resized(throttle: Mapping[str, Any], own: Limits, allowance: Allowance) -> dict[str, Any]:
     """The settings of an override that changes the first bucket, and leaves all else as it is."""
-    amount, seconds = allowance
+    amount, period = allowance
     if "buckets" not in throttle:
-        period = {"short_bucket_expire": seconds} if seconds else {}
-        return {"short_bucket_max_count": amount, **period}
+        expire = {"short_bucket_expire": period} if period else {}
+        return {"short_bucket_max_count": amount, **expire}
     first, *others = (
         {**bucket, "action": limit.action.value}
         for bucket, limit in zip(throttle["buckets"], own.limits, strict=True)
     )
-    if "rate" in first:
-        first |= {"burst": amount, "rate": amount / (seconds or own.limits[0].bucket.span)}
+    if isinstance(period, str):
+        first |= {"max_count": amount, "expire": MONTH, "align": "calendar"}
+    elif "rate" in first:
+        first |= {"burst": amount, "rate": amount / (period or own.limits[0].bucket.span)}
     else:
         first["max_count"] = amount
-        if seconds:
-            first["expire"] = _CALENDAR_PERIODS.get(seconds) or format_period(seconds)
+        if period:
+            first["expire"] = _CALENDAR_PERIODS.get(period) or format_period(period)
             is_calendar = first.get("align", "").strip().lower() == "calendar"
-            if is_calendar and seconds not in _CALENDAR_PERIODS:
+            if is_calendar and period not in _CALENDAR_PERIODS:
                 del first["align"]
     return {"buckets": [first, *others]}
 

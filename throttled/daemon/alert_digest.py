@@ -83,10 +83,11 @@ def _what_happened(alert: Alert) -> str:
 
 def _paragraph(alert: Alert) -> str:
     key, throttle = alert["key"], alert["throttle"]
+    share = f" ({int(100 * alert['count'] / alert['limit'])}%)" if "warning" in alert else ""
     lines = [
         f"{printable(key) or 'All traffic'} {_what_happened(alert)}.",
         f"  Count:  {alert['count']} of {alert['limit']} per {alert['period']}"
-        f" ({int(100 * alert['count'] / alert['limit'])}%), at {_moment(alert['time'])}",
+        f"{share}, at {_moment(alert['time'])}",
     ]
     if "blocked_until" in alert:
         lines.append(f"  Effect: blocked until {_moment(alert['blocked_until'])}")

@@ -120,4 +120,6 @@ def _topic(alert: Alert) -> object:
 
 def _host_name() -> str:
     name = socket.getfqdn()
+    if name.startswith("localhost"):
+        name = socket.gethostname()
     return name if re.fullmatch(r"[A-Za-z0-9-]+(\.[A-Za-z0-9-]+)*", name) else "localhost"

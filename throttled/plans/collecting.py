@@ -1,10 +1,8 @@
 """Checks the rows that a source gives, and packs those that are right. No I/O."""
 
-from collections.abc import Callable, Collection
-
 from throttled.plans.rows import Summary, pack
-from throttled.plans.sources import ReadError
-from throttled.plans.values import parse_value, plain_value
+from throttled.plans.sources import Job, ReadError
+from throttled.plans.values import Allowance, parse_value, plain_value
 from throttled.rules.addresses import Network
 from throttled.rules.wildcard import Pattern
 from throttled.text import printable
@@ -18,9 +16,9 @@ _MAX_NAMED = 20
 class Collector:
     """Owns the rows of one read. Of two rows for one key, the first counts."""
 
-    def __init__(self, plans: Collection[str], spellings: Callable[[str], list[str]]) -> None:
-        self._plans = plans
-        self._spellings = spellings
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._spellings = job.selector.spellings
         self._entries: dict[str, str] = {}
         self._patterns: dict[str, str] = {}
         self._prefixes: set[tuple[int, int]] = set()
@@ -44,19 +42,25 @@ class Collector:
         if len(self._problems) < _MAX_NAMED:
             self._problems.append(printable(f"line {line}: {problem}" if line else problem))
 
-    def packed(self, source: str) -> bytes:
+    def packed(self) -> bytes:
         if self._wrong_rows and not self._rows:
             # It is more likely the wrong file or column than everyone's wish.
             raise ReadError(f"no row is right: {'; '.join(self._problems[:5])}")
         prefixes = [list(prefix) for prefix in sorted(self._prefixes, reverse=True)]
         summary = Summary(
-            source, self._rows, self._wrong_rows, self._problems, self._patterns, prefixes
+            str(self._job.source),
+            self._rows,
+            self._wrong_rows,
+            self._problems,
+            self._patterns,
+            prefixes,
         )
         return pack(self._entries, summary)
 
     def _check(self, written: str) -> str:
         if value := plain_value(written):
-            parse_value(value, self._plans)
+            if isinstance(parsed := parse_value(value, self._job.plans), Allowance):
+                self._job.first_bucket.check(parsed)
             self._checked[written] = value
         return value
 

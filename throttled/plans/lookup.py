@@ -1,10 +1,10 @@
 """Finds a key's row, and the limits that the row gives it. No I/O."""
 
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 
 from throttled.plans.rows import Rows
-from throttled.plans.sources import Source
+from throttled.plans.sources import Job
 from throttled.plans.values import UNLIMITED, Allowance, parse_value
 from throttled.rules.addresses import Network, parse_ip
 from throttled.rules.limits import Limits
@@ -22,12 +22,9 @@ LimitsMaker = Callable[[str | Allowance, str], Limits]
 class Plans:
     """One throttle's `limits_from`: its source, its plans, and the rows that are in force."""
 
-    def __init__(
-        self, source: Source, names: Collection[str], selector: Selector, make: LimitsMaker
-    ) -> None:
-        self.source = source
-        self.names = frozenset(names)
-        self.selector = selector
+    def __init__(self, job: Job, make: LimitsMaker) -> None:
+        self.job = job
+        self.source = job.source
         self._make = make
         self._index: _Index | None = None
 
@@ -37,7 +34,7 @@ class Plans:
 
     def use(self, rows: Rows) -> None:
         """Patterns take time to compile, so the daemon calls this from a thread."""
-        self._index = _Index(rows, self.selector)
+        self._index = _Index(rows, self.job.selector)
 
     def find(self, key: str) -> Limits | str | None:
         """The key's limits, or why it has none at all; None if the throttle's own apply."""
@@ -54,14 +51,16 @@ class Plans:
         text, source = value.decode(), index.rows.summary.source
         meaning: Limits | str | None
         try:
-            parsed = parse_value(text, self.names)
+            parsed = parse_value(text, self.job.plans)
             if parsed == UNLIMITED:
                 meaning = f"it is {UNLIMITED}, from {source}"
+            elif isinstance(parsed, str):
+                meaning = self._make(parsed, f"from {source}: plan {text}")
             else:
-                kind = "plan " if isinstance(parsed, str) else ""
-                meaning = self._make(parsed, f"from {source}: {kind}{text}")
+                self.job.first_bucket.check(parsed)
+                meaning = self._make(parsed, f"from {source}: {text}")
         except ValueError as error:
-            # The rows are older than the config, which no longer has this plan.
+            # The rows are older than the config, which no longer has this plan or bucket.
             log.error("a row of %s does not fit its throttle: %s", source, error)
             return None
         if len(index.meanings) >= _MAX_REMEMBERED_VALUES:

@@ -25,12 +25,12 @@ _NICE_FROM_ROW = 20_000
 
 def read(job: Job) -> bytes:
     """Raises ReadError."""
-    collector = Collector(job.plans, job.selector.spellings)
+    collector = Collector(job)
     for count, row in enumerate(_rows(job, collector)):
         collector.add(*row)
         if count == _NICE_FROM_ROW:
             os.nice(5)  # a long read gives way to the mail
-    return collector.packed(str(job.source))
+    return collector.packed()
 
 
 def _rows(job: Job, collector: Collector) -> Iterable[RawRow]:

@@ -10,7 +10,7 @@ import trio
 
 from throttled.plans.lookup import Plans
 from throttled.plans.rows import Rows
-from throttled.plans.sources import READ_SECONDS, UNREADABLE, Job, ReadError
+from throttled.plans.sources import READ_SECONDS, UNREADABLE, ReadError
 from throttled.text import printable
 
 # -P: a module in the current folder must not stand in for one of ours.
@@ -20,7 +20,7 @@ _COMMAND = (sys.executable, "-P", "-m", "throttled.plans.reader")
 async def read_rows(plans: Plans) -> Rows:
     """Raises ReadError, whose text names the source. Cancelling it ends the child."""
     # On stdin, since everyone can read a command line.
-    job = pickle.dumps(Job(plans.source, plans.names, plans.selector))
+    job = pickle.dumps(plans.job)
     # Debian's launcher adds our libraries to the path by itself.
     env = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
     try:

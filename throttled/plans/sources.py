@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from throttled.plans.values import FirstBucket
 from throttled.rules.selectors import Selector
 from throttled.stores.redis.url import parse_url
 
@@ -60,4 +61,5 @@ class Job(NamedTuple):
 
     source: Source
     plans: frozenset[str]
+    first_bucket: FirstBucket
     selector: Selector
