@@ -4,7 +4,7 @@
 #include "fields.h"
 #include "link.h"
 
-static struct verdict {
+static struct cached_verdict {
 	char input_name[15];
 	bool may_match;
 } verdicts[32];
@@ -12,7 +12,8 @@ static unsigned int verdict_count, rules_serial;
 
 static struct value look_up_constant(const void *subject, const char *name)
 {
-	if (strcmp(name, "cmd_name") == 0 || strcmp(name, "user") == 0 || strcmp(name, "event") == 0)
+	if (strcmp(name, "cmd_name") == 0 || strcmp(name, "user") == 0 ||
+	    strcmp(name, "master_user") == 0 || strcmp(name, "event") == 0)
 		return fields_get(subject, name);
 	return (struct value){ .type = VALUE_UNKNOWN };
 }
@@ -39,7 +40,7 @@ bool command_may_match(const char *event_name, struct event *event, const char *
 	}
 
 	const struct subject subject = { event_name, event, LOG_TYPE_DEBUG, NULL, 0 };
-	struct verdict verdict;
+	struct cached_verdict verdict;
 	T_BEGIN {
 		verdict.may_match = rules_want(rules, event_name, look_up_constant, &subject);
 	} T_END;

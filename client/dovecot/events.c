@@ -23,38 +23,25 @@ static bool busy;
 static struct event *being_sent;
 static bool was_delayed;
 
-/* Returns TRUE if the delay is left to the service. */
-static bool delay_or_postpone(struct event *event, unsigned int delay_ms)
-{
-	if (service->postpone == NULL || delay_ms == 0) {
-		delay_event(event, delay_ms);
-		return FALSE;
-	}
-	service->postpone(delay_ms);
-	event_add_int(event, "throttled", delay_ms);
-	return TRUE;
-}
-
 static void throttle(struct event *event, enum log_type log_type)
 {
 	if (event->sending_name == NULL || busy)
 		return;
 
 	int saved_errno = errno;
-	uint64_t slept_before = delay_total_ms();
-	bool postponed = FALSE;
 	busy = TRUE;
 	T_BEGIN {
 		const struct subject subject = { event->sending_name, event, log_type, NULL, 0 };
+		unsigned int delay_ms = service->take(&subject) ? 0 : report_event(&subject);
 
-		if (strcmp(subject.name, service->command_event) != 0)
-			postponed = delay_or_postpone(event, report_event(&subject));
-		else if (service->command_finished != NULL)
-			service->command_finished(event);
+		was_delayed = delay_ms > 0;
+		delay_owe(delay_ms);
+		delay_mark(event, delay_ms);
+		if (was_delayed && service->delay_owed != NULL)
+			service->delay_owed(&subject);
 		events_refresh();
 	} T_END;
 	busy = FALSE;
-	was_delayed = postponed || delay_total_ms() != slept_before;
 	errno = saved_errno;
 }
 
@@ -99,6 +86,8 @@ static bool on_event(struct event *event, enum event_callback_type type,
 	case EVENT_CALLBACK_TYPE_CREATE:
 		adopt(event);
 		send_filter_repair();
+		if (service->event_created != NULL)
+			service->event_created(event);
 		break;
 	case EVENT_CALLBACK_TYPE_SEND:
 		after_send(event, context->type);
@@ -133,11 +122,13 @@ static bool starts_with(const char *text, const char *prefix)
 static bool needs_listening(const char *name)
 {
 	return *name != '\0' && name[strspn(name, NAME_CHARACTERS)] == '\0' &&
-		!starts_with(name, "postfix_") &&
+		!starts_with(name, "postfix_") && !starts_with(name, "sendmail_") &&
+		!starts_with(name, "login_") &&
 		(service->delivers_mail || !starts_with(name, "mail_delivery_")) &&
 		strcmp(name, "imap_command_finished") != 0 &&
 		strcmp(name, "pop3_command_finished") != 0 &&
-		strcmp(name, "lmtp_command_finished") != 0;
+		strcmp(name, "lmtp_command_finished") != 0 &&
+		strcmp(name, "submission_command_finished") != 0;
 }
 
 static void add_to_query(string_t *query, const char *name)
@@ -150,8 +141,8 @@ static void follow(const struct rules *rules)
 	string_t *query = t_str_new(128);
 
 	rules_serial = link_rules_serial();
-	if (service->command_finished != NULL)
-		add_to_query(query, service->command_event);
+	for (size_t i = 0; i < N_ELEMENTS(service->always) && service->always[i] != NULL; i++)
+		add_to_query(query, service->always[i]);
 	for (size_t i = 0; rules != NULL && i < rules->count; i++) {
 		if (needs_listening(rules->watches[i].event))
 			add_to_query(query, rules->watches[i].event);

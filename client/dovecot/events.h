@@ -1,18 +1,22 @@
-/* Throttles any named event at the moment that Dovecot sends it. */
+/* Reports any named event at the moment that Dovecot sends it. That may be anywhere, also with a
+   mailbox locked, so its delay is only owed (delay.h). */
 #ifndef THROTTLE_EVENTS_H
 #define THROTTLE_EVENTS_H
 
+#include "fields.h"
+
+#define DELIVERY_FINISHED "mail_delivery_finished"
+
 struct service_events {
-	/* Dovecot's event for a finished command, which the service reports in its own way. */
-	const char *command_event;
+	/* The events that the service needs to hear of, whatever the rules are. */
+	const char *always[2];
 	bool delivers_mail;
+	/* Returns TRUE for an event that the service reports in its own way. */
+	bool (*take)(const struct subject *subject);
 	/* Each may be NULL. */
-	void (*command_finished)(struct event *event);
+	void (*delay_owed)(const struct subject *subject);
+	void (*event_created)(struct event *event);
 	void (*event_freed)(struct event *event);
-	/* Takes over the delay of any other event, to sleep it at the end of the command. */
-	void (*postpone)(unsigned int delay_ms);
-	/* Runs after each sleep. Dovecot would take a long run of them for a silent client. */
-	void (*restart_idle_timers)(void);
 };
 
 void events_start(const struct service_events *service);

@@ -116,6 +116,22 @@ static struct value stored_value(const struct subject *subject, const char *name
 	return missing;
 }
 
+static struct value master_user(void)
+{
+	static const char key[] = "master_user=";
+	const char *const *field = session_user->userdb_fields;
+
+	for (; field != NULL && *field != NULL; field++) {
+		const char *name = *field + strnlen(*field, strlen(key));
+
+		/* For the sake of ACLs, some userdbs name every user as their own master. */
+		if (strncmp(*field, key, strlen(key)) == 0 && *name != '\0' &&
+		    strcmp(name, session_user->username) != 0)
+			return TEXT_VALUE(name);
+	}
+	return missing;
+}
+
 static struct value derived_value(const struct subject *subject, const char *name)
 {
 	const struct event *event = subject->event;
@@ -142,6 +158,8 @@ static struct value derived_value(const struct subject *subject, const char *nam
 	}
 	if (session_user != NULL && strcmp(name, "user") == 0)
 		return TEXT_VALUE(session_user->username);
+	if (session_user != NULL && strcmp(name, "master_user") == 0)
+		return master_user();
 	if (session_user != NULL && session_user->conn.remote_ip != NULL &&
 	    strcmp(name, "remote_ip") == 0)
 		return TEXT_VALUE(net_ip2addr(session_user->conn.remote_ip));
@@ -171,7 +189,7 @@ const char *const *fields_names(const struct subject *subject)
 {
 	static const char *const derived[] = {
 		"category", "source_location", "duration", "protocol", "user", "remote_ip",
-		"net_in_bytes", "net_out_bytes",
+		"master_user", "net_in_bytes", "net_out_bytes",
 	};
 	ARRAY_TYPE(const_string) names;
 

@@ -16,7 +16,7 @@ struct subject {
 	unsigned int extra_count;
 };
 
-/* Supplies `user` and `remote_ip` to events that have none. NULL ends that. */
+/* Supplies `user`, `master_user` and `remote_ip` to events that have none. NULL ends that. */
 void fields_set_user(struct mail_user *user);
 
 /* Results are on the data stack. */

@@ -223,31 +223,33 @@ unsigned int link_rules_serial(void)
 	return peer.rules_serial;
 }
 
-unsigned int link_report(link_collect_t *collect, const void *context)
+struct verdict link_report(link_collect_t *collect, const void *context, const char *part)
 {
+	const struct verdict none = { 0, 0 };
 	int64_t now = monotonic_ms(), deadline = now + TIMEOUT_MS;
 	struct reply answer = { .kind = REPLY_INCOMPLETE };
 	unsigned int count;
 
 	/* A report that is sent to a daemon that has gone could not be sent again. */
 	refresh(now);
-	if (peer.rules == NULL)
-		return 0;
 
-	const struct field *fields = collect(peer.rules, context, &count);
-	bool ok = send_frame(wire_report(++peer.last_id, fields, count), deadline);
+	const struct field *fields = peer.rules == NULL ? NULL : collect(peer.rules, context, &count);
+	if (fields == NULL)
+		return none;
+
+	bool ok = send_frame(wire_report(++peer.last_id, fields, count, part), deadline);
 	while (ok && answer.kind == REPLY_INCOMPLETE)
 		ok = receive(&answer, deadline);
 	if (!ok) {
 		back_off();
-		return 0;
+		return none;
 	}
 	end_outage();
 	if (answer.kind == REPLY_REFUSAL && !peer.refusal_logged) {
 		i_error("throttle: %s: the daemon refused a report: %s", peer.path, answer.error);
 		peer.refusal_logged = TRUE;
 	}
-	return answer.delay_ms;
+	return (struct verdict){ answer.delay_ms, answer.instalment };
 }
 
 void link_open(const char *socket_path)

@@ -16,9 +16,15 @@ const struct rules *link_rules(void);
 /* Changes whenever the rules do. */
 unsigned int link_rules_serial(void);
 
-/* Reports the event that `collect` describes, and returns its delay in milliseconds. */
+/* All zero without an answer. */
+struct verdict {
+	unsigned int delay_ms;
+	uint32_t instalment;
+};
+
+/* Reports the event that `collect` describes, unless that returns NULL. `part` may be NULL. */
 typedef const struct field *link_collect_t(const struct rules *rules, const void *context,
 					   unsigned int *count_r);
-unsigned int link_report(link_collect_t *collect, const void *context);
+struct verdict link_report(link_collect_t *collect, const void *context, const char *part);
 
 #endif

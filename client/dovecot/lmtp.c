@@ -1,116 +1,159 @@
-/* Reports Dovecot's smtp_server_command_finished as lmtp_command_finished, in which a message is
-   one DATA command however it was sent. The output is corked then, so a sleep holds the reply. */
+/* LMTP. All of a message's deliveries are reported, and slept for, before the first is made: a sleep
+   between two would hold the reply for a copy that is stored already. */
 
 #include "lmtp-common.h"
+#include "array.h"
+#include "lib-event-private.h"
+#include "lmtp-recipient.h"
+#include "mail-storage.h"
+#include "message-address.h"
 #include "smtp-server.h"
+#include "str-sanitize.h"
 
 #include "delay.h"
-#include "events.h"
-#include "link.h"
-#include "meter.h"
 #include "plugin.h"
 #include "report.h"
-#include "wire.h"
+#include "smtp.h"
 
 #pragma weak lmtp_client_created_hook_set
 
-#define DOVECOT_EVENT "smtp_server_command_finished"
-#define PORTABLE_EVENT "lmtp_command_finished"
-/* Dovecot's status for a command whose client has gone. */
-#define STATUS_ABORTED 9000
+struct delivery {
+	enum reported reported;
+	unsigned int delay_ms;
+};
 
 static lmtp_client_created_func_t *next_client_created;
 
 static struct {
-	struct client *client;
 	struct lmtp_client_vfuncs super;
-	uint64_t input_mark, output_mark;
-	unsigned int postponed_ms;
+	/* One for each recipient of the message, in the transaction's pool, and the one being made. */
+	struct delivery *deliveries, *current;
 } session;
 
-static const char *text_of(struct event *event, const char *name)
+/* The fields that Dovecot is going to give the delivery's event. */
+static void describe_message(struct event *event, struct mail *mail)
 {
-	const char *text = event_find_field_recursive_str(event, name);
+	static struct event_category category = { .name = "local-delivery" };
+	const char *text;
+	uoff_t size;
 
-	return text == NULL ? "" : text;
+	event_add_category(event, &category);
+	if (mail_get_physical_size(mail, &size) == 0)
+		event_add_int(event, "message_size", size);
+	if (mail_get_virtual_size(mail, &size) == 0)
+		event_add_int(event, "message_vsize", size);
+	if (mail_get_message_id(mail, &text) > 0)
+		event_add_str(event, "message_id", str_sanitize(text, 200));
+	if (mail_get_first_header_utf8(mail, "Subject", &text) > 0)
+		event_add_str(event, "message_subject", str_sanitize(text, 80));
+	if (mail_get_first_header(mail, "From", &text) <= 0)
+		return;
+
+	const struct message_address *from = message_address_parse(
+		pool_datastack_create(), (const unsigned char *)text, strlen(text), 1, 0);
+	if (from != NULL && from->mailbox != NULL && *from->mailbox != '\0' &&
+	    from->domain != NULL && *from->domain != '\0')
+		event_add_str(event, "message_from", t_strconcat(from->mailbox, "@", from->domain, NULL));
 }
 
-/* A wildcard that matches both names must not count the command twice. */
-static bool wants_dovecot_name(void)
+/* In 2.4, a delivery's event descends from the user whom the userdb has found for the address. */
+static struct event *parent_of_delivery(const struct smtp_server_recipient *recipient)
 {
-	const struct rules *rules = link_rules();
-
-	for (size_t i = 0; rules != NULL && i < rules->count; i++) {
-		if (watch_names(&rules->watches[i], DOVECOT_EVENT) &&
-		    !watch_names(&rules->watches[i], PORTABLE_EVENT))
-			return TRUE;
+	for (struct event *event = events_get_head(); DOVECOT_2_4 && event != NULL; event = event->next) {
+		if (event->parent == recipient->event &&
+		    event_find_field_nonrecursive(event, "user") != NULL)
+			return event;
 	}
-	return FALSE;
+	return recipient->event;
 }
 
-static unsigned int report_portably(struct event *event, unsigned int status)
+/* Dovecot stores one copy for recipients that are the same. */
+static bool gets_own_copy(struct smtp_server_transaction *transaction,
+			  struct smtp_server_recipient *recipient)
 {
-	const char *name = text_of(event, "cmd_name");
-	uint64_t bytes_in = 0, bytes_out = 0;
+	const struct lmtp_recipient *lmtp_recipient = recipient->context;
+	const struct smtp_server_recipient *same =
+		smtp_server_transaction_find_rcpt_duplicate(transaction, recipient);
 
-	if (strcmp(name, "BDAT") == 0) {
-		if (str_array_icase_find(t_strsplit(text_of(event, "cmd_args"), " "), "LAST"))
-			name = "DATA";
-		else if (status == 250)
-			return 0; /* the last chunk pays for this one */
-	}
-	if (session.client != NULL && session.client->conn != NULL) {
-		const struct smtp_server_stats *stats =
-			smtp_server_connection_get_stats(session.client->conn);
-
-		bytes_in = meter_advance(&session.input_mark, stats->input);
-		bytes_out = meter_advance(&session.output_mark, stats->output);
-	}
-	const struct field extra[] = {
-		{ "cmd_name", TEXT_VALUE(name) },
-		{ "net_in_bytes", INTEGER_VALUE(bytes_in) },
-		{ "net_out_bytes", INTEGER_VALUE(bytes_out) },
-	};
-	const struct subject subject = {
-		PORTABLE_EVENT, event, LOG_TYPE_DEBUG, extra, N_ELEMENTS(extra)
-	};
-	return report_event(&subject);
+	return lmtp_recipient->type == LMTP_RECIPIENT_TYPE_LOCAL &&
+		(same == NULL || same->index > recipient->index);
 }
 
-/* If Dovecot is reloaded during a sleep between a delivery and its reply, it answers 421 for a
-   message that it has stored, and the sender sends that again. */
-static void postpone(unsigned int delay_ms)
+static void report_deliveries(struct smtp_server_transaction *transaction, struct mail *mail)
 {
-	session.postponed_ms = I_MIN(session.postponed_ms + delay_ms, WIRE_MAX_DELAY_MS);
+	struct smtp_server_recipient *recipient;
+
+	session.deliveries =
+		p_new(transaction->pool, struct delivery, array_count(&transaction->rcpt_to));
+	if (!report_is_watched(DELIVERY_FINISHED))
+		return;
+	array_foreach_elem(&transaction->rcpt_to, recipient) {
+		struct delivery *delivery = &session.deliveries[recipient->index];
+
+		if (!gets_own_copy(transaction, recipient))
+			continue;
+
+		struct event *event = event_create(parent_of_delivery(recipient));
+		const struct subject subject = { DELIVERY_FINISHED, event, LOG_TYPE_DEBUG, NULL, 0 };
+		T_BEGIN {
+			describe_message(event, mail);
+			delivery->delay_ms = report_before(&subject, &delivery->reported);
+		} T_END;
+		delay_owe(delivery->delay_ms);
+		event_unref(&event);
+	}
 }
 
-static void command_finished(struct event *event)
+static int local_deliver(struct client *client, struct lmtp_recipient *recipient,
+			 struct smtp_server_cmd_ctx *cmd, struct smtp_server_transaction *transaction,
+			 struct lmtp_local_deliver_context *context)
 {
-	unsigned int status;
-
-	if (str_to_uint(text_of(event, "status_code"), &status) < 0)
-		status = STATUS_ABORTED;
-	unsigned int delay_ms = session.postponed_ms + report_portably(event, status);
-	session.postponed_ms = 0;
-	if (wants_dovecot_name()) {
-		const struct subject subject = { DOVECOT_EVENT, event, LOG_TYPE_DEBUG, NULL, 0 };
-
-		delay_ms += report_event(&subject);
+	if (session.deliveries == NULL) {
+		report_deliveries(transaction, context->src_mail);
+		(void)smtp_hold_message();
 	}
-	if (status != STATUS_ABORTED)
-		delay_event(event, I_MIN(delay_ms, WIRE_MAX_DELAY_MS));
+	if (delay_client_is_gone()) {
+		smtp_server_recipient_reply(recipient->rcpt, 451, "4.4.2", SMTP_NOT_TAKEN);
+		return -1;
+	}
+	session.current = &session.deliveries[recipient->rcpt->index];
+	int result = session.super.local_deliver(client, recipient, cmd, transaction, context);
+	session.current = NULL;
+	return result;
+}
+
+static int cmd_data(struct client *client, struct smtp_server_cmd_ctx *cmd,
+		    struct smtp_server_transaction *transaction, struct istream *input, uoff_t size)
+{
+	session.deliveries = NULL;
+	smtp_report_message(cmd, size);
+	if (smtp_hold_message())
+		return session.super.cmd_data(client, cmd, transaction, input, size);
+	e_info(client->event, "Message not stored: " HANGUP_REASON);
+	smtp_server_reply_all(cmd, 451, "4.4.2", SMTP_NOT_TAKEN);
+	return -1;
+}
+
+static bool take_event(const struct subject *subject)
+{
+	if (session.current == NULL || strcmp(subject->name, DELIVERY_FINISHED) != 0)
+		return smtp_take_event(subject);
+
+	unsigned int delay_ms = report_after(subject, session.current->reported);
+	delay_owe(delay_ms);
+	delay_mark(subject->event, session.current->delay_ms + delay_ms);
+	return TRUE;
 }
 
 static const struct service_events lmtp_events = {
-	.command_event = DOVECOT_EVENT,
+	.always = { SMTP_COMMAND_STARTED, SMTP_COMMAND_FINISHED },
 	.delivers_mail = TRUE,
-	.command_finished = command_finished,
-	.postpone = postpone,
+	.take = take_event,
 };
 
 static void destroy(struct client *client)
 {
-	session.client = NULL;
+	smtp_end_session();
 	session.super.destroy(client);
 }
 
@@ -118,10 +161,12 @@ static void client_created(struct client **created)
 {
 	struct client *client = *created;
 
-	if (plugin_begin_session(client->raw_mail_user, &lmtp_events)) {
+	if (smtp_begin_session(client->raw_mail_user, client->conn, "lmtp_command_finished",
+			       &lmtp_events)) {
 		i_zero(&session);
-		session.client = client;
 		session.super = client->v;
+		client->v.cmd_data = cmd_data;
+		client->v.local_deliver = local_deliver;
 		client->v.destroy = destroy;
 	}
 	if (next_client_created != NULL)

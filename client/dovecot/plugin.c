@@ -1,7 +1,8 @@
 /* The `throttle` plugin: it forwards events to throttled, sleeps as told and marks the replies.
 
-   imap.c, pop3.c, lmtp.c and events.c notice an event; report.c matches it against the daemon's
-   rules; link.c asks the daemon; delay.c sleeps. */
+   One file for each service, and events.c, notice an event; report.c matches it against the
+   daemon's rules; link.c asks the daemon; delay.c sleeps. gate.c and transfer.c slow a long
+   download or upload while it runs. */
 
 #include "lib.h"
 #include "mail-user.h"
@@ -28,7 +29,8 @@ bool plugin_is_enabled_for(struct mail_user *user)
 	return mail_user_is_plugin_loaded(user, this_module);
 }
 
-bool plugin_begin_session(struct mail_user *user, const struct service_events *events)
+bool plugin_begin_session(struct mail_user *user, const struct service_events *events,
+			  const struct waiter *waiter)
 {
 	unsigned int client_limit = master_service_get_client_limit(master_service);
 
@@ -46,7 +48,7 @@ bool plugin_begin_session(struct mail_user *user, const struct service_events *e
 	if (!started)
 		delay_init();
 	started = TRUE;
-	delay_new_session(events->restart_idle_timers);
+	delay_new_session(waiter);
 	events_start(events);
 	return TRUE;
 }
@@ -54,13 +56,17 @@ bool plugin_begin_session(struct mail_user *user, const struct service_events *e
 void throttle_plugin_init(struct module *module)
 {
 	this_module = module;
-	throttle_imap_init();
+	throttle_imap_init(module);
 	throttle_pop3_init();
 	throttle_lmtp_init();
+	throttle_submission_init();
+	throttle_lda_init(module);
 }
 
 void throttle_plugin_deinit(void)
 {
+	throttle_lda_deinit();
+	throttle_submission_deinit();
 	throttle_lmtp_deinit();
 	throttle_pop3_deinit();
 	throttle_imap_deinit();

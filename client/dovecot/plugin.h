@@ -13,20 +13,27 @@
 #define EXPORTED __attribute__((visibility("default")))
 
 struct mail_user;
+struct module;
 struct service_events;
+struct waiter;
 
 /* Connects for a new client, with the user's settings. Returns FALSE if this process must not
    throttle. Otherwise the client is the only one, so the services keep its state in statics. */
-bool plugin_begin_session(struct mail_user *user, const struct service_events *events);
+bool plugin_begin_session(struct mail_user *user, const struct service_events *events,
+			  const struct waiter *waiter);
 bool plugin_is_enabled_for(struct mail_user *user);
 
 /* Each pair does nothing outside its own service. The services' symbols are weak, so that the
    plugin loads in every Dovecot program. */
-void throttle_imap_init(void);
+void throttle_imap_init(struct module *plugin);
 void throttle_imap_deinit(void);
 void throttle_pop3_init(void);
 void throttle_pop3_deinit(void);
 void throttle_lmtp_init(void);
 void throttle_lmtp_deinit(void);
+void throttle_submission_init(void);
+void throttle_submission_deinit(void);
+void throttle_lda_init(struct module *plugin);
+void throttle_lda_deinit(void);
 
 #endif

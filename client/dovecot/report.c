@@ -6,6 +6,11 @@
 
 ARRAY_DEFINE_TYPE(field, struct field);
 
+struct report {
+	const struct subject *subject;
+	const char *part; /* NULL for the whole event */
+};
+
 static struct value look_up(const void *subject, const char *name)
 {
 	return fields_get(subject, name);
@@ -23,14 +28,25 @@ static void add_field(ARRAY_TYPE(field) *fields, const struct subject *subject, 
 	array_push_back(fields, &field);
 }
 
+static bool may_send(const struct rules *rules, const struct report *report)
+{
+	const char *part = null_strcmp(report->part, "look") == 0 ? "before" : report->part;
+
+	return part == NULL || rules_have_part(rules, report->subject->name, part);
+}
+
 static const struct field *collect(const struct rules *rules, const void *context,
 				   unsigned int *count_r)
 {
-	const struct subject *subject = context;
+	const struct report *report = context;
+	const struct subject *subject = report->subject;
 	const struct field name = { "event", TEXT_VALUE(subject->name) };
 	ARRAY_TYPE(field) fields;
 	bool wants_all = FALSE;
 
+	/* The link has just read its input, and may now have another daemon's rules. */
+	if (!may_send(rules, report))
+		return NULL;
 	t_array_init(&fields, 16);
 	array_push_back(&fields, &name);
 	for (size_t i = 0; i < rules->count; i++) {
@@ -50,11 +66,72 @@ static const struct field *collect(const struct rules *rules, const void *contex
 	return array_get(&fields, count_r);
 }
 
+struct verdict report_part(const struct subject *subject, const char *part)
+{
+	const struct rules *rules = link_rules();
+	const struct report report = { subject, part };
+
+	if (rules == NULL || !may_send(rules, &report) ||
+	    !rules_want(rules, subject->name, look_up, subject))
+		return (struct verdict){ 0, 0 };
+	return link_report(collect, &report, part);
+}
+
 unsigned int report_event(const struct subject *subject)
+{
+	return report_part(subject, NULL).delay_ms;
+}
+
+bool report_has_part(const char *event_name, const char *part)
 {
 	const struct rules *rules = link_rules();
 
-	if (rules == NULL || !rules_want(rules, subject->name, look_up, subject))
+	return rules != NULL && rules_have_part(rules, event_name, part);
+}
+
+bool report_is_watched(const char *event_name)
+{
+	const struct rules *rules = link_rules();
+
+	for (size_t i = 0; rules != NULL && i < rules->count; i++) {
+		if (watch_names(&rules->watches[i], event_name))
+			return TRUE;
+	}
+	return FALSE;
+}
+
+/* For a daemon that names no parts. */
+static bool asks_for_result(const struct rules *rules, const char *event_name)
+{
+	static const char *const result[] = {
+		"status_code", "enhanced_code", "error", "duration", "source_location",
+		"net_out_bytes", "bytes_out",
+	};
+
+	for (size_t i = 0; i < rules->count; i++) {
+		for (size_t j = 0; j < N_ELEMENTS(result); j++) {
+			if (watch_names(&rules->watches[i], event_name) &&
+			    watch_asks_for(&rules->watches[i], result[j]))
+				return TRUE;
+		}
+	}
+	return FALSE;
+}
+
+unsigned int report_before(const struct subject *subject, enum reported *reported_r)
+{
+	const struct rules *rules = link_rules();
+
+	*reported_r = REPORTED_NOTHING;
+	if (rules == NULL || (rules->parts == NULL && asks_for_result(rules, subject->name)))
 		return 0;
-	return link_report(collect, subject);
+	*reported_r = rules->parts == NULL ? REPORTED_ALL : REPORTED_BEFORE;
+	return report_part(subject, rules->parts == NULL ? NULL : "before").delay_ms;
+}
+
+unsigned int report_after(const struct subject *subject, enum reported reported)
+{
+	if (reported == REPORTED_ALL)
+		return 0;
+	return report_part(subject, reported == REPORTED_BEFORE ? "after" : NULL).delay_ms;
 }

@@ -42,6 +42,7 @@ struct rules *rules_create(struct node *message)
 			(struct watch){ event->text, fields->first, node_get(watch, "when") };
 	}
 	rules->message = message;
+	rules->parts = node_get(node_at(message, 2), "parts");
 	return rules;
 }
 
@@ -74,6 +75,25 @@ bool watch_names(const struct watch *watch, const char *name)
 		}
 	}
 	return pattern[strspn(pattern, "*")] == '\0';
+}
+
+static bool is_among(const char *text, const struct node *first)
+{
+	for (const struct node *member = first; member != NULL; member = member->next) {
+		if (strcmp(member->text, text) == 0)
+			return true;
+	}
+	return false;
+}
+
+bool watch_asks_for(const struct watch *watch, const char *field_name)
+{
+	return is_among(field_name, watch->fields) || is_among("*", watch->fields);
+}
+
+bool rules_have_part(const struct rules *rules, const char *event_name, const char *part)
+{
+	return is_among(part, node_at(node_get(rules->parts, event_name), 0));
 }
 
 static bool text_is_like(const char *text, const struct node *part)

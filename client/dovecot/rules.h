@@ -13,6 +13,7 @@ struct watch {
 
 struct rules {
 	struct node *message; /* owns what the watches point to */
+	const struct node *parts; /* NULL if the daemon takes only whole reports */
 	size_t count;
 	struct watch watches[];
 };
@@ -24,6 +25,8 @@ struct rules *rules_create(struct node *message);
 void rules_free(struct rules *rules);
 
 bool watch_names(const struct watch *watch, const char *event_name);
+bool watch_asks_for(const struct watch *watch, const char *field_name);
+bool rules_have_part(const struct rules *rules, const char *event_name, const char *part);
 /* False only if no watch can hold, whatever the unknown fields and operators turn out to be. */
 bool rules_want(const struct rules *rules, const char *event_name, field_lookup_t *lookup,
 		const void *context);

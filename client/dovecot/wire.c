@@ -8,6 +8,8 @@
 #define MAX_FIELDS 256
 #define MAX_LIST_MEMBERS 256
 #define MAX_TEXT_LENGTH 4096
+/* What stays free after the fields, for a report's `can_refuse` and options. */
+#define TRAILER_SIZE 32
 
 static unsigned char outgoing[MAX_WORKER_FRAME];
 
@@ -32,6 +34,7 @@ static enum reply_kind decode_decision(const struct node *message, struct reply 
 {
 	static const char *const delaying[] = { "tag", "delay", "hold", "defer", "reject" };
 	const struct node *action = node_at(message, 2), *delay = node_at(message, 3);
+	const struct node *instalment = node_get(node_at(message, 4), "instalment");
 
 	if (!decode_id(node_at(message, 1), reply) || !node_is(action, NODE_TEXT) ||
 	    !node_is(delay, NODE_UNSIGNED))
@@ -42,6 +45,8 @@ static enum reply_kind decode_decision(const struct node *message, struct reply 
 				delay->number : WIRE_MAX_DELAY_MS;
 		}
 	}
+	if (node_is(instalment, NODE_UNSIGNED) && instalment->number <= INT32_MAX)
+		reply->instalment = instalment->number;
 	return REPLY_DECISION;
 }
 
@@ -139,8 +144,7 @@ static void pack_fields(struct packer *packer, const struct field *fields, size_
 			continue;
 		pack_text(&attempt, fields[i].name, MAX_TEXT_LENGTH);
 		pack_value(&attempt, &fields[i].value);
-		/* One byte stays free for a report's `can_refuse`. */
-		if (!attempt.full && attempt.used < attempt.size) {
+		if (!attempt.full && attempt.used + TRAILER_SIZE <= attempt.size) {
 			*packer = attempt;
 			packed++;
 		}
@@ -175,11 +179,16 @@ struct frame wire_hello(const struct field *info, size_t count)
 	return end_message(&packer);
 }
 
-struct frame wire_report(uint32_t id, const struct field *fields, size_t count)
+struct frame wire_report(uint32_t id, const struct field *fields, size_t count, const char *part)
 {
-	struct packer packer = begin_message("report", 4, id);
+	struct packer packer = begin_message("report", part == NULL ? 4 : 5, id);
 
 	pack_fields(&packer, fields, count);
 	pack_false(&packer);
+	if (part != NULL) {
+		pack_map(&packer, 1);
+		pack_text(&packer, "part", MAX_TEXT_LENGTH);
+		pack_text(&packer, part, MAX_TEXT_LENGTH);
+	}
 	return end_message(&packer);
 }

@@ -22,6 +22,7 @@ struct reply {
 	size_t size; /* of the whole frame */
 	uint32_t id;
 	unsigned int delay_ms;
+	uint32_t instalment; /* 0 if the decision names none */
 	struct rules *rules; /* the caller frees them */
 	char error[200]; /* printable ASCII */
 };
@@ -35,8 +36,8 @@ struct frame {
 	size_t size;
 };
 
-/* Long texts are cut, and fields that do not fit into a frame are left out. */
+/* Long texts are cut, and fields that do not fit into a frame are left out. `part` may be NULL. */
 struct frame wire_hello(const struct field *info, size_t count);
-struct frame wire_report(uint32_t id, const struct field *fields, size_t count);
+struct frame wire_report(uint32_t id, const struct field *fields, size_t count, const char *part);
 
 #endif

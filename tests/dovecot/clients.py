@@ -1,5 +1,6 @@
 """Mail clients that show the raw replies, and can pipeline, compress and hang up."""
 
+import base64
 import re
 import socket
 import ssl
@@ -24,11 +25,14 @@ class Connection:
         self.socket = socket.create_connection(("127.0.0.1", port), timeout=45)
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if tls:
-            context = ssl.create_default_context(cafile=certificate())
-            self.socket = context.wrap_socket(self.socket, server_hostname="127.0.0.1")
+            self.begin_tls()
         self.unread = bytearray()
         self.deflate = self.inflate = None
         self.received = 0
+
+    def begin_tls(self):
+        context = ssl.create_default_context(cafile=certificate())
+        self.socket = context.wrap_socket(self.socket, server_hostname="127.0.0.1")
 
     def send(self, data):
         if self.deflate:
@@ -134,18 +138,34 @@ class Pop3(Connection):
 
 
 class Lmtp(Connection):
-    def __init__(self, dovecot):
-        super().__init__(dovecot.lmtp_port)
+    hello = b"LHLO client.example.org\r\n"
+
+    def __init__(self, dovecot, tls=False, port=None):
+        super().__init__(port or dovecot.lmtp_port)
         self.line()
-        self.send(b"LHLO client.example.org\r\n")
+        self.greet()
+        if tls:
+            self.send(b"STARTTLS\r\n")
+            self.expect("220")
+            self.begin_tls()
+            self.greet()
+
+    def greet(self):
+        self.send(self.hello)
         while self.line()[3] == "-":
             pass
 
     def deliver(self, *recipients, body=None, chunks=0):
         """Send by DATA, or pipelined in so many BDAT chunks. Returns the seconds that it took."""
+        started = time.monotonic()
+        self.offer(*recipients, body=body, chunks=chunks)
+        self.expect("250", len(recipients) if self.hello.startswith(b"LHLO") else 1)
+        return time.monotonic() - started
+
+    def offer(self, *recipients, body=None, chunks=0):
+        """Send a message, without reading the last reply."""
         body = body or message()
         envelope = ["MAIL FROM:<sender@example.org>", *(f"RCPT TO:<{to}>" for to in recipients)]
-        started = time.monotonic()
         request = "\r\n".join([*envelope, ""]).encode()
         for n in range(chunks):
             chunk = body[n * len(body) // chunks : (n + 1) * len(body) // chunks]
@@ -155,10 +175,17 @@ class Lmtp(Connection):
         if not chunks:
             self.expect("354")
             self.send(body + b".\r\n")
-        self.expect("250", len(recipients))
-        return time.monotonic() - started
 
     def expect(self, status, count=1):
         for _ in range(count):
             line = self.line()
             assert line.startswith(status), line
+
+
+class Submission(Lmtp):
+    hello = b"EHLO client.example.org\r\n"
+
+    def __init__(self, dovecot, user=ANN, tls=False):
+        super().__init__(dovecot, tls, dovecot.submission_port)
+        self.send(b"AUTH PLAIN %s\r\n" % base64.b64encode(f"\0{user}\0{PASSWORD}".encode()))
+        self.expect("235")

@@ -3,6 +3,7 @@ import re
 
 import pytest
 
+from tests.dovecot.relay import Relay
 from tests.dovecot.scripted_daemon import ScriptedDaemon
 from tests.servers.dovecot import DAEMON_SETTINGS, Dovecot
 
@@ -15,10 +16,12 @@ def start_dovecot(folder, version):
     """
     started = []
 
-    def start(socket, config=""):
+    def start(socket, config="", **options):
         if isinstance(config, dict):
             config = config.get(version, "")
-        started.append(Dovecot(folder / "dovecot", socket, version=version, config=config))
+        started.append(
+            Dovecot(folder / "dovecot", socket, version=version, config=config, **options)
+        )
         return started[-1].start()
 
     yield start
@@ -32,9 +35,9 @@ def start_dovecot(folder, version):
 def start_both(start_daemon, start_dovecot):
     """Starts the real daemon with the given throttles, and Dovecot."""
 
-    def start(throttles, config=""):
+    def start(throttles, config="", **options):
         daemon = start_daemon(DAEMON_SETTINGS + throttles)
-        return daemon, start_dovecot(daemon.socket, config)
+        return daemon, start_dovecot(daemon.socket, config, **options)
 
     return start
 
@@ -43,6 +46,12 @@ def start_both(start_daemon, start_dovecot):
 def scripted(folder):
     with contextlib.closing(ScriptedDaemon(folder / "scripted")) as daemon:
         yield daemon
+
+
+@pytest.fixture
+def relay():
+    with contextlib.closing(Relay()) as server:
+        yield server
 
 
 @pytest.fixture

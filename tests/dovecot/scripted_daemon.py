@@ -60,7 +60,7 @@ class ScriptedDaemon:
                 return [read_message(stream) for _ in range(1 + len(requests))][-1]
 
         def answer(request_id, event):
-            self.relayed.append(ask(frame("report", request_id, event, False)))
+            self.relayed.append(ask(frame(*self.reports[-1])))
             return frame(*self.relayed[-1])
 
         self.greeting, self.answer = frame(*ask()), answer

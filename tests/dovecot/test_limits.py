@@ -4,9 +4,8 @@ import imaplib
 import re
 import time
 
-import pytest
-
 from tests.dovecot.clients import ANN, BOB, Imap, Lmtp, Pop3, message
+from tests.dovecot.rules import APPEND, DATA
 from tests.servers.dovecot import DAEMON_SETTINGS, PASSWORD
 from tests.servers.process import REPOSITORY, wait_until
 
@@ -22,10 +21,6 @@ def throttle(name, condition, limit, *settings, step="200ms", expire="3650d"):
         f'delay_step = "{step}"',
     ]
     return "\n".join([*lines, *settings, ""])
-
-
-APPEND = "event=imap_command_finished AND cmd_name=APPEND"
-DATA = "event=lmtp_command_finished AND cmd_name=DATA"
 
 
 def test_appends_past_the_limit_are_delayed_in_proportion(start_both, connect):
@@ -95,8 +90,8 @@ def test_deliveries_count_for_each_recipient(start_both, connect):
 def test_a_download_budget_holds_across_reconnects_and_protocols(start_both, connect):
     downloads = "event=imap_command_finished OR event=pop3_command_finished"
     settings = ['cost = "net_out_bytes"', 'max_delay = "300ms"']
-    _, dovecot = start_both(throttle("download", downloads, 10_000_000, *settings))
-    body = message(3_000_000)
+    _, dovecot = start_both(throttle("download", downloads, 100_000, *settings))
+    body = message(30_000)
     connect(Lmtp, dovecot).deliver(ANN, body=body)
 
     delays = []
@@ -186,7 +181,9 @@ def test_an_exemption_gives_full_speed_and_ends_by_itself(start_both, connect):
     assert time.monotonic() - started >= 3
 
 
-def test_a_block_is_the_maximum_delay(scripted, start_daemon, start_dovecot, connect):
+def test_a_block_is_the_maximum_delay_before_the_command(
+    scripted, start_daemon, start_dovecot, connect
+):
     daemon = start_daemon(throttle("append", APPEND, 1000))
     daemon.ctl("block", ANN)
     scripted.relay_to(daemon.socket)
@@ -194,11 +191,11 @@ def test_a_block_is_the_maximum_delay(scripted, start_daemon, start_dovecot, con
     assert connect(Imap, dovecot, BOB).append().throttled == 0
 
     imap = connect(Imap, dovecot)
-    imap.socket.settimeout(2)
-    with pytest.raises(TimeoutError):
-        imap.append()
-    wait_until(lambda: len(scripted.relayed) == 2, "the decision")
-    assert scripted.relayed[1][2:4] == ["delay", 60_000]
+    imap.send(b"a APPEND INBOX {%d+}\r\n%s\r\n" % (len(message()), message()))
+    wait_until(lambda: len(scripted.relayed) == 3, "the decision")
+    assert scripted.reports[2][4] == {"part": "look"}
+    assert scripted.relayed[2][2:4] == ["delay", 60_000]
+    assert dovecot.messages(ANN) == []
 
 
 def test_events_have_their_protocol_and_no_made_up_user(start_both, connect):

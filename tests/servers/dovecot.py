@@ -1,10 +1,13 @@
-"""A private Dovecot with IMAP, POP3 and LMTP on loopback, and the throttle plugin.
+"""A private Dovecot with IMAP, POP3, LMTP and submission on loopback, and the throttle plugin.
 
     with Dovecot(folder / "dovecot", daemon.socket) as dovecot:
         ...
 
 Every user exists, with the password `PASSWORD`. Workers run as an unprivileged user whose only way
 to the daemon is `SOCKET_GROUP`: start the daemon's config with `DAEMON_SETTINGS`.
+
+Every port offers STARTTLS with `certificate()`. `MASTER` may log in as anyone: `USER*master`.
+`lmtp_proxy` makes a second Dovecot that passes all mail on to the first.
 """
 
 import atexit
@@ -14,6 +17,7 @@ import os
 import re
 import shutil
 import subprocess
+import tempfile
 from pathlib import Path
 
 import click
@@ -30,9 +34,11 @@ from tests.servers.process import (
     stop,
     wait_until,
 )
+from tests.servers.released import released_bin, released_tree
 
 VERSIONS = ["2.3", "2.4"]
 PASSWORD = "secret"
+MASTER = "master"
 MAIL_UID = 5000
 # It stands in for the group `throttled`, and has the same id in every Debian.
 SOCKET_GROUP = "mail"
@@ -58,11 +64,12 @@ COMMON_CONFIG = """
 base_dir = {self.base_dir}
 state_dir = {self.folder}/state
 log_path = {self.log_path}
-protocols = imap pop3 lmtp
+protocols = {protocols}
 listen = 127.0.0.1
 hostname = mail.example.org
 postmaster_address = postmaster@example.org
 auth_mechanisms = plain login
+auth_master_user_separator = *
 mail_uid = {MAIL_UID}
 mail_gid = {MAIL_UID}
 mail_home = {self.folder}/mail/%{{user}}
@@ -99,6 +106,19 @@ service auth {{
 }}
 """
 
+SUBMISSION_CONFIG = """
+submission_relay_host = 127.0.0.1
+submission_relay_port = {relay_port}
+service submission-login {{
+  inet_listener submission {{
+    port = {self.submission_port}
+  }}
+  inet_listener submissions {{
+    port = 0
+  }}
+}}
+"""
+
 VERSION_CONFIG = {
     "2.3": """
 mail_plugin_dir = {modules}
@@ -109,6 +129,11 @@ ssl_key = <{certificate}
 passdb {{
   driver = static
   args = password={PASSWORD}
+  master = yes
+}}
+passdb {{
+  driver = static
+  args = password={PASSWORD} {passdb_fields}
 }}
 userdb {{
   driver = static
@@ -122,8 +147,16 @@ mail_path = ~/Maildir
 auth_allow_cleartext = yes
 ssl_server_cert_file = {certificate}
 ssl_server_key_file = {certificate}
+passdb masters {{
+  driver = static
+  static_password = {PASSWORD}
+  master = yes
+}}
 passdb static {{
   password = {PASSWORD}
+  fields {{
+{passdb_fields}
+  }}
 }}
 userdb static {{
 }}
@@ -144,6 +177,7 @@ def require_dovecot(version):
         "/usr/lib/dovecot/imap": "dovecot-imapd",
         "/usr/lib/dovecot/lmtp": "dovecot-lmtpd",
         "/usr/lib/dovecot/pop3": "dovecot-pop3d",
+        "/usr/lib/dovecot/submission": "dovecot-submissiond",
         "/usr/include/dovecot/config.h": "dovecot-dev",
     }.items():
         if not Path(path).exists():
@@ -152,9 +186,9 @@ def require_dovecot(version):
         pytest.skip("Dovecot 2.3 is missing (Debian 12 has it)")
 
 
-def in_chroot(modules, *command):
+def in_chroot(modules, *command, checkout=REPOSITORY):
     """The command line that runs a program beside Dovecot 2.4, with `modules` as its modules."""
-    places = [CHROOT, modules, REPOSITORY, Path(click.__file__).parents[1]]
+    places = [CHROOT, modules, checkout, Path(click.__file__).parents[1]]
     return ["unshare", "--mount", "sh", "-ec", ENTER_CHROOT, "sh", *places, *command]
 
 
@@ -165,13 +199,15 @@ def lasting_folder():
     return cleanup.enter_context(shared_folder())
 
 
-def build_plugin(version, modules, *flags, **environment):
+def build_plugin(version, modules, *flags, released=False, **environment):
     """Run `throttlectl dovecot-plugin` for a copy of Dovecot's module folder."""
     if version == "2.4":
         throttlectl = ["python3", "-B", "-c", "from throttled.ctl.cli import main; main()"]
-        command = in_chroot(modules, *throttlectl, "dovecot-plugin")
+        checkout = released_tree() if released else REPOSITORY
+        command = in_chroot(modules, *throttlectl, "dovecot-plugin", checkout=checkout)
     else:
-        command = [BIN / "throttlectl", "dovecot-plugin", "--output", modules]
+        programs = released_bin() if released else BIN
+        command = [programs / "throttlectl", "dovecot-plugin", "--output", modules]
     environment = {**os.environ, **environment}
     environment["CFLAGS"] = "-Werror " + environment.get("CFLAGS", "")
     return subprocess.run([*command, *flags], env=environment, capture_output=True, text=True)
@@ -183,12 +219,12 @@ def age(module):
 
 
 @functools.cache
-def modules_with_plugin(version):
+def modules_with_plugin(version, released=False):
     """A copy of Dovecot's module folder, into which `throttlectl` has built the plugin."""
-    modules = lasting_folder() / f"modules-{version}"
+    modules = lasting_folder() / f"modules-{version}{'-released' * released}"
     original = CHROOT / MODULES.relative_to("/") if version == "2.4" else MODULES
     shutil.copytree(original, modules, dirs_exist_ok=True)
-    result = build_plugin(version, modules)
+    result = build_plugin(version, modules, released=released)
     assert result.returncode == 0, result.stderr
     return modules
 
@@ -215,10 +251,22 @@ class Dovecot:
     """`socket` is the daemon's worker socket; with None the plugin is built but not enabled.
 
     `config` is added to dovecot.conf. `auth_socket` is where a SASL client such as Postfix finds
-    the auth service; its folder must exist.
+    the auth service; its folder must exist. `relay_port` turns submission on, and is where it
+    relays to. `released` takes the released commit's plugin.
     """
 
-    def __init__(self, folder, socket=None, *, version="2.3", config="", auth_socket=None):
+    def __init__(
+        self,
+        folder,
+        socket=None,
+        *,
+        version="2.3",
+        config="",
+        auth_socket=None,
+        relay_port=None,
+        released=False,
+        passdb_fields=(),
+    ):
         require_dovecot(version)
         self.folder = folder
         self.version = version
@@ -227,20 +275,27 @@ class Dovecot:
         self.base_dir = folder / "run"
         self.auth_socket = auth_socket or folder / "sasl"
         self.lmtp_socket = self.base_dir / "lmtp"
-        self.module_dir = modules_with_plugin(version)
+        self.module_dir = (
+            modules_with_plugin(version, True) if released else modules_with_plugin(version)
+        )
         self.process = None
 
         ports = set()
-        while len(ports) < 5:
+        while len(ports) < 6:
             ports.add(free_port())
+        self.submission_port = ports.pop()
         self.imap_port, self.imaps_port, self.pop3_port, self.pop3s_port, self.lmtp_port = ports
         for needed in (folder, self.base_dir, folder / "mail"):
             needed.mkdir(exist_ok=True)
             needed.chmod(0o755)
         os.chown(folder / "mail", MAIL_UID, MAIL_UID)
         self.log_path.touch()
-        base = (VERSION_CONFIG[version] + COMMON_CONFIG).format(
+        submission = SUBMISSION_CONFIG if relay_port else ""
+        base = (VERSION_CONFIG[version] + COMMON_CONFIG + submission).format(
             self=self,
+            protocols="imap pop3 lmtp" + " submission" * bool(relay_port),
+            relay_port=relay_port,
+            passdb_fields=("\n" if version == "2.4" else " ").join(passdb_fields),
             modules=self.module_dir,
             certificate=certificate(),
             PASSWORD=PASSWORD,
@@ -304,7 +359,31 @@ class Dovecot:
         assert result.returncode == 0, result.stderr
         return result
 
+    def lda(self, user, message):
+        """Start a delivery by dovecot-lda, as Postfix's pipe with `user=vmail:GROUP` would."""
+        program = "/usr/lib/dovecot/dovecot-lda"
+        account = [f"--reuid={MAIL_UID}", f"--regid={SOCKET_GROUP}", "--clear-groups"]
+        command = ["setpriv", *account, program, "-c", self.config_path]
+        command += ["-o", "stats_writer_socket_path=", "-o", "log_path=/dev/stderr"]
+        command += ["-o", f"mail_gid={SOCKET_GROUP}", "-f", "sender@example.org", "-a", user]
+        if self.version == "2.4":
+            command = in_chroot(self.module_dir, *command)
+        environment = {**self.environment(), "USER": user, "HOME": f"{self.folder}/mail/{user}"}
+        with tempfile.TemporaryFile() as text:
+            text.write(message)
+            text.seek(0)
+            return subprocess.Popen(command, stdin=text, env=environment)
+
     def messages(self, user):
         """The messages in a user's inbox as stored, oldest first."""
         files = self.folder.glob(f"mail/{user}/Maildir/[cn][ue][rw]/*")
         return [path.read_bytes() for path in sorted(files, key=lambda path: path.stat().st_mtime)]
+
+
+def lmtp_proxy(folder, backend, timeout_seconds):
+    """A Dovecot without the plugin, whose `lmtp_port` leads to the backend's. Not yet started."""
+    fields = ["proxy=y", "host=127.0.0.1", f"port={backend.lmtp_port}", "nopassword=y"]
+    fields.append(f"proxy_timeout={timeout_seconds}" + "s" * (backend.version == "2.4"))
+    return Dovecot(
+        folder, version=backend.version, config="lmtp_proxy = yes\n", passdb_fields=fields
+    )

@@ -54,6 +54,8 @@ def needed_fields(ruleset: Ruleset, throttle: Throttle) -> set[str]:
     )
     if exempts or not fields.isdisjoint(RECIPIENT_NAMES):
         fields |= _RECIPIENT_FIELDS
+    if ruleset.exemptions.senders or (throttle.exemptions and throttle.exemptions.senders):
+        fields.add("sender")
     if throttle.cost == "message_count":
         fields.add("cmd_name")  # An APPEND from a worker that does not count messages is one.
     return fields - {"event"}
