@@ -71,7 +71,7 @@ def bucket(text):
         (PAIR + "type = 'usr'", 'did you mean "user"?'),
         (PAIR + "type = 'ip'\nselector = 'ip'", "throttle.t.selector: cannot stand beside `type`"),
         (PAIR + "selector = 'ip.mask'", 'throttle.t.selector: unknown transform "mask"'),
-        (PAIR + "action = 'OK'", '"OK" is not one of tag, delay, hold, defer, reject'),
+        (PAIR + "action = 'OK'", '"OK" is not one of tag, delay, queue, hold, defer, reject'),
         (PAIR + "shadow = 'yes'", "throttle.t.shadow: must be true or false"),
         (PAIR + "cost = 2", "throttle.t.cost: must name a numeric field"),
         (PAIR + "max_delay = '2min'", "throttle.t.max_delay: must be at most 60"),

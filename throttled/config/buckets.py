@@ -40,7 +40,7 @@ _PAIR_KEYS = tuple(
 )
 FACTORS = tuple(field.name for field in dataclasses.fields(Dynamic))
 _INHERITED_KEYS = ("action", "message", "symbol", "dynamic_rate_limit", *FACTORS)
-LIMIT_KEYS = ("buckets", *_PAIR_KEYS, "delay_step", "max_delay", *_INHERITED_KEYS)
+LIMIT_KEYS = ("buckets", *_PAIR_KEYS, "delay_step", "max_delay", "max_queued", *_INHERITED_KEYS)
 SIZE_KEYS = ("buckets", *_PAIR_KEYS)
 _WINDOW_KEYS = ("max_count", "expire", "align")
 _TOKEN_KEYS = ("rate", "burst", "expire")

@@ -17,8 +17,9 @@ from throttled.config.functions import CustomFunction, load_function
 from throttled.config.settings import TOP_LEVEL_KEYS, Settings
 from throttled.config.table import Report, Table
 from throttled.config.values import boolean, duration, one_of, text, whole_number
+from throttled.hold_queue import MAX_RECORDS
 from throttled.rules.filter_syntax import parse_filter
-from throttled.rules.limits import STRENGTH, Action, Limit, Limits, strongest
+from throttled.rules.limits import DEFAULT_MAX_QUEUED, STRENGTH, Action, Limit, Limits, strongest
 from throttled.rules.overrides import Overrides
 from throttled.rules.selectors import TYPES, Selector
 from throttled.rules.throttle import ALL_FIELDS, Throttle
@@ -44,7 +45,7 @@ def read_throttle(name: str, table: Table, maps: Maps, settings: Settings) -> Th
     cost = table.optional("cost", _field_name)
     distinct = _read_distinct(table, selector, delimiter) if "distinct" in table else None
     maker = _LimitsMaker(name, table)
-    limits = maker.limits([] if kind == "function" else read_limits(table, name), None)
+    limits = maker.limits([] if kind == "function" else read_limits(table, name), None, table)
     if limits.limits:
         maker.own_action = strongest(limit.action for limit in limits.limits)
     custom = _read_function(name, table, maker) if kind == "function" else None
@@ -154,7 +155,7 @@ class _LimitsMaker:
         self.own_action: Action | None = None
         check_shared_settings(table, name)
 
-    def limits(self, limits: list[Limit], origin: str | None) -> Limits:
+    def limits(self, limits: list[Limit], origin: str | None, table: Table) -> Limits:
         # An override with a milder action is meant to spare its key, which a block would not.
         least = STRENGTH[self.own_action or Action.ALLOW]
         is_milder = bool(limits) and all(STRENGTH[limit.action] < least for limit in limits)
@@ -166,6 +167,7 @@ class _LimitsMaker:
             shadow=self._shadow,
             block_for=None if is_milder else self._block_for,
             origin=origin,
+            max_queued=table.get("max_queued", whole_number(1, MAX_RECORDS), DEFAULT_MAX_QUEUED),
         )
 
     def override(self, table: Table, origin: str | None) -> Limits:
@@ -178,7 +180,7 @@ class _LimitsMaker:
                 table.place,
                 table.parent,
             )
-        return self.limits(read_limits(table, self._name), origin)
+        return self.limits(read_limits(table, self._name), origin, table)
 
     def from_settings(self, values: Mapping[str, Any], origin: str | None) -> Limits:
         report = Report(None)

@@ -27,6 +27,8 @@ _COMMANDS = {
     "block": "keys:block",
     "override": "keys:override",
     "lift": "keys:lift",
+    "held": "held:held",
+    "release": "held:release",
     "status": "status:status",
     "check": "rules:check",
     "reload": "rules:reload",

@@ -18,6 +18,7 @@ from throttled_client._wire import ProtocolError, decode, encode
 _SECONDS = 10
 # These may go through millions of keys or map entries before they have anything to say.
 _SLOW_COMMANDS = {"list": 300, "top": 300, "reload": 120, "reset": 60, "lift": 300}
+_SLOW_COMMANDS |= {"held": 300, "held_to_release": 300}
 
 
 class Link:

@@ -14,13 +14,14 @@ import trio
 from throttled import __version__
 from throttled.admin_protocol import MAX_REQUEST, VERSION
 from throttled.daemon.daemon import Daemon
+from throttled.daemon.held_commands import HeldCommands
 from throttled.daemon.status import peaks_of, status_of
 from throttled.daemon.streams import serve_streams
 from throttled.engine import control, explanation, listing
 from throttled.engine.interventions import Kind
-from throttled.engine.request import LOGIN, REFUSE, WAIT, Request
+from throttled.engine.request import HOLD, LOGIN, REFUSE, WAIT, Request
 from throttled.rules.event import checked_event
-from throttled.rules.known_events import POSTFIX_EVENTS, is_login
+from throttled.rules.known_events import POSTFIX_EVENTS, SENDMAIL_MESSAGE, is_login
 from throttled.rules.needs import hint_for_event
 from throttled.sources.postfix import postfix_request
 from throttled.stores.base import StoreError
@@ -65,6 +66,8 @@ def _request(fields: Any, can_refuse: bool = True) -> Request:
     request = Request(event, REFUSE)
     if event.get("event") in POSTFIX_EVENTS:
         request = postfix_request(event)
+    elif event.get("event") == SENDMAIL_MESSAGE:
+        return Request(event, HOLD)
     elif is_login(event):
         # Dovecot is that event's source, and can refuse.
         return Request(event, LOGIN)
@@ -92,7 +95,8 @@ class _Commands:
         name, version, arguments = request if len(request) == 3 else (request[0], 0, {})
         if name == "hello":
             raise ValueError("this is the admin socket; workers connect to socket_path")
-        command = getattr(self, f"do_{name}", None)
+        held = HeldCommands(self._engine, self._send_page, self._who)
+        command = getattr(self, f"do_{name}", None) or getattr(held, f"do_{name}", None)
         try:
             if version != VERSION or command is None:
                 raise TypeError
@@ -180,6 +184,9 @@ class _Commands:
         with _holding_unsaved():
             lifted = await control.lift(self._engine, key, self._who(login), throttle, only)
         return [{**entry.as_json(), "reset": reset} for entry, reset in lifted]
+
+    async def _send_page(self, rows: list[Any]) -> None:
+        await _send(self._stream, ["page", rows])
 
     def _who(self, login: str | None) -> str:
         """The kernel vouches for the user. The name behind sudo is only what throttlectl says."""

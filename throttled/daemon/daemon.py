@@ -15,6 +15,7 @@ from throttled.daemon.on_demand import OnDemand
 from throttled.daemon.webhook import Webhook
 from throttled.engine.alerts import Alert
 from throttled.engine.engine import Engine
+from throttled.engine.held_file import HeldFile
 from throttled.logs import set_up_logging
 from throttled.service import reloading
 from throttled.sockets import Listening
@@ -53,6 +54,8 @@ class Daemon:
         self.reload_problems: list[str] = []
         store, self.local_store = open_stores(settings.store, settings.state_dir, settings.max_keys)
         self.engine = Engine(config.ruleset, store)
+        self.held_file = HeldFile(settings.state_dir, self._answer_in_tasks)
+        self.engine.held.journal = self.held_file
         self.workers = WorkerSource(self.engine)
         self.postfix = PostfixSource(self.engine)
         self.sources: dict[str, EngineSource] = {"workers": self.workers, "postfix": self.postfix}
@@ -100,6 +103,11 @@ class Daemon:
     def _tell_admin(self, alert: Alert) -> None:
         self.webhook.post_later(alert)
         self.on_demand.mail_later(alert)
+
+    def _answer_in_tasks(self) -> None:
+        """From now on a reply may wait for a record, and its listener must go on reading."""
+        for listener in self.listeners.values():
+            listener.may_wait = True
 
     def _apply(self, config: Config) -> None:
         self.config, self.loaded_at, self.reload_problems = config, time.time(), []

@@ -47,6 +47,7 @@ async def _run(daemon: Daemon, sockets: Sockets, task_status: trio.TaskStatus[No
     async with trio.open_nursery() as outer:
         waiting = (s.fileno() for role, each in sockets.items() if role != "admin" for s in each)
         with turning_away_if_slow(waiting):
+            engine.held.load(await trio.to_thread.run_sync(daemon.held_file.load))
             await outer.start(run_store)
         try:
             engine.peaks.load(daemon.local_store.history)
@@ -62,6 +63,7 @@ async def _run(daemon: Daemon, sockets: Sockets, task_status: trio.TaskStatus[No
                 nursery.start_soon(admin.serve, daemon, sockets["admin"])
                 nursery.start_soon(http.serve, daemon, sockets["http"])
                 nursery.start_soon(engine.blocks.run)
+                nursery.start_soon(daemon.held_file.run)
                 nursery.start_soon(daemon.webhook.run)
                 nursery.start_soon(upkeep.run, daemon)
                 # What start-up has loaded stays, and need not be visited by every collection.

@@ -28,6 +28,7 @@ def status_of(daemon: Daemon) -> dict[str, Any]:
         # With its fraction, as doctor compares it with the times of the config's files.
         "loaded_at": daemon.loaded_at,
         "errors": daemon.reload_problems
+        + [*filter(None, [daemon.held_file.error])]
         + [file.error for file in daemon.config.maps if file.error],
         "warnings": daemon.warnings() + daemon.on_demand.warnings(),
         "limits_from": [feed.status() for feed in daemon.on_demand.feeds],
@@ -38,6 +39,10 @@ def status_of(daemon: Daemon) -> dict[str, Any]:
         "postfix_requests": dict(daemon.postfix.requests),
         "recipient_delimiter": engine.ruleset.delimiter,
         **{name: s.status() for name, s in daemon.sources.items() if hasattr(s, "status")},
+        "held": {
+            **engine.held.summary()._asdict(),
+            "last_release_at": engine.queue.last_run_at,
+        },
         "events": statistics.events,
         "interventions": len(engine.interventions.current()),
         "throttles": [

@@ -1,7 +1,7 @@
 """A request's charges, and the outcome that follows from their readings. No I/O."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -27,6 +27,8 @@ class Bill(list[Charge[Limits]]):
     # An earlier outcome that holds for this request too.
     settled: Outcome | None = None
     if_it_succeeds: Sequence[Charge[Limits]] = ()  # of an attempt to log in
+    # The members that are given back, to be charged when the message leaves the hold queue.
+    postponed: Collection[Charge[Limits]] = ()
     # The rest is for a request that is part of a message.
     message: "Message | None" = None
     step: "Step"

@@ -9,12 +9,23 @@ from throttled.counting.charge import Charge, Meter
 from throttled.engine.alerts import Alerts
 from throttled.engine.bill import Bill, Overage, enforced, outcome_of, outcome_of_block, overages
 from throttled.engine.blocks import Blocks, tripping
+from throttled.engine.held import HeldMail
 from throttled.engine.interventions import Interventions
 from throttled.engine.logins import OWN_METERS, Logins, in_whole_seconds
 from throttled.engine.messages import Charges, Messages
 from throttled.engine.peaks import Peaks
 from throttled.engine.precedence import Precedence
-from throttled.engine.request import ALLOW, LOGIN, LOGIN_RESULT, SMTP, Outcome, Request, Session
+from throttled.engine.queue import Queue
+from throttled.engine.request import (
+    ALLOW,
+    HOLD,
+    LOGIN,
+    LOGIN_RESULT,
+    SMTP,
+    Outcome,
+    Request,
+    Session,
+)
 from throttled.engine.statistics import Statistics
 from throttled.engine.waiting import Waiting, deferral_in_place_of
 from throttled.logs import log_fields
@@ -25,6 +36,9 @@ from throttled.rules.ruleset import Ruleset
 from throttled.stores.base import Clock, Store
 
 log = logging.getLogger(__name__)
+
+# How long a hold waits for its record to be written. Without one, a crash would strand the message.
+_RECORDING_SECONDS = 0.25
 
 
 class Engine:
@@ -45,6 +59,8 @@ class Engine:
         self.interventions = Interventions(ruleset, clock)
         self.precedence = Precedence(ruleset, self.interventions)
         self.blocks = Blocks(self.interventions, self.precedence, self.alerts, store, clock)
+        self.held = HeldMail()
+        self.queue = Queue(self.precedence, self.held, clock)
         self._messages = Messages(self.precedence, clock)
         self._logins = Logins(self.precedence, store)
         store.on_note = self.blocks.on_note
@@ -65,7 +81,7 @@ class Engine:
         self.blocks.review(former)
 
     async def answer(self, requests: Sequence[Request]) -> list[Outcome]:
-        """Decide in order, and charge each request all or nothing. Never waits for the disk."""
+        """Decide in order, and charge each request all or nothing. No count waits for the disk."""
         started = time.perf_counter()
         if logins := [request for request in requests if request.ability.is_login]:
             await self._logins.recognise(logins)
@@ -91,7 +107,7 @@ class Engine:
             await self.store.charge(to_charge)
         if to_look:
             await self.store.peek(to_look)
-        before = self.statistics.events
+        before, last_held = self.statistics.events, self.held.last_number
         outcomes: list[Outcome] = []
         refunds: Charges = []
         for request, bill in zip(requests, bills, strict=True):
@@ -102,7 +118,9 @@ class Engine:
                     self.alerts.notice_near(bill, outcome.action in REFUSALS)
         self.statistics.latency.add(time.perf_counter() - started, self.statistics.events - before)
         if refunds:
-            await self.store.give_back([charge for charge in refunds if self._still_fits(charge)])
+            await self.store.give_back([*filter(self._still_fits, dict.fromkeys(refunds))])
+        if self.held.last_number != last_held:
+            await self.held.journal.saved(_RECORDING_SECONDS)
         return outcomes
 
     def end_session(self, session: Session) -> None:
@@ -130,6 +148,10 @@ class Engine:
         for charge in bill:
             if charge.usage > 1:
                 is_plain = False
+        if (self.held.waiting and self.queue.is_behind(bill)) or (
+            bill.message and (bill.message.parking or bill.message.hold)
+        ):
+            is_plain = False
         outcome = ALLOW if is_plain else self._decide(request, bill, refunds)
         # An attempt to log in that goes on is counted by its result.
         if not request.look and (request.ability is not LOGIN or outcome.action in REFUSALS):
@@ -150,8 +172,9 @@ class Engine:
             outcome = bill.settled
         elif bill.block:
             outcome = outcome_of_block(bill.block, in_force, request.ability, self.clock())
+            outcome = self.queue.settle(request, bill, [], outcome, refunds)
         else:
-            outcome = outcome_of(in_force)
+            outcome = self.queue.settle(request, bill, in_force, outcome_of(in_force), refunds)
             if (
                 outcome.delay_ms
                 and request.ability is SMTP
@@ -164,7 +187,8 @@ class Engine:
             found = in_force if outcome.action in REFUSALS else []
         if not request.look:
             self._report(request, bill, found, outcome, refunds)
-        if outcome.message and request.ability is not SMTP and "recipients" in request.event:
+        is_worker = request.ability is not SMTP and request.ability is not HOLD
+        if outcome.message and is_worker and "recipients" in request.event:
             outcome = self._sparing_exempt_recipients(request, bill, in_force, outcome)
         return outcome
 
@@ -198,13 +222,15 @@ class Engine:
     ) -> None:
         """Make the blocks, alerts and figures that follow from a request."""
         # One message that is merely too large is no reason for a block, now or at the next one.
+        is_stopped = outcome.action in REFUSALS
         too_large = {
             o.charge
             for o in found
-            if outcome.action in REFUSALS and o.never_fits and o.limit in tripping(o.charge.meter)
+            if is_stopped or o.action is Action.QUEUE
+            if o.never_fits and o.limit in tripping(o.charge.meter)
         }
         if request.ability is not LOGIN:
-            refunds += [charge for charge in too_large if charge.meter.count_refused]
+            refunds += [charge for charge in too_large if is_stopped and charge.meter.count_refused]
         asked: dict[Charge[Limits], list[Action]] = {}
         for overage in found:
             cause = None if overage.charge in too_large else request.event

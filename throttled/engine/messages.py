@@ -18,11 +18,12 @@ from typing import NamedTuple
 from throttled.counting.charge import Charge
 from throttled.engine.bill import Bill, enforced, outcome_of, overages
 from throttled.engine.precedence import Precedence
+from throttled.engine.queue import Parking
 from throttled.engine.request import ALLOW, Outcome, Request, Session
 from throttled.logs import log_fields
 from throttled.rules.event import text_of
 from throttled.rules.known_events import MESSAGE_STAGES, POSTFIX_MESSAGE
-from throttled.rules.limits import MAX_DELAY, REFUSALS, Action, Limits
+from throttled.rules.limits import HOLDS, MAX_DELAY, REFUSALS, Action, Limits
 from throttled.rules.postfix_hooks import message_stages
 from throttled.rules.ruleset import Ruleset
 from throttled.stores.base import Clock
@@ -69,6 +70,7 @@ class Message:
     has_header = False
     hold: Outcome | None = None  # earned by a request whose reply could not carry it
     is_held = False
+    parking: Parking | None = None
     repeats: Counter[Step] | None = None
     first_contexts: dict[Step, str] | None = None
 
@@ -176,11 +178,13 @@ class Messages:
             if not refused:
                 if len(message.paid) < _MAX_PAID:
                     message.paid += bill
+                if bill.postponed:
+                    message.paid = [c for c in message.paid if c not in bill.postponed]
                 if bill.step[0] != "postfix_mail":
                     message.has_recipient = True
             elif message.paid:
                 refunds += _give_back(message, bill.step[0], outcome)
-            if outcome.scores or message.scores or message.hold or outcome.action is Action.HOLD:
+            if outcome.scores or message.scores or message.hold or outcome.action in HOLDS:
                 outcome = _with_tags_and_hold(request, message, outcome)
         if outcome is not ALLOW:
             request.answer = Answer(outcome, self._clock() + outcome.delay_ms / 1000)
@@ -326,7 +330,7 @@ def _with_tags_and_hold(request: Request, message: Message, outcome: Outcome) ->
         message.scores = {**(message.scores or {}), **outcome.scores}
     if outcome.action in REFUSALS:
         return outcome
-    hold, message.hold = outcome if outcome.action is Action.HOLD else message.hold, None
+    hold, message.hold = outcome if outcome.action in HOLDS else message.hold, None
     if hold:
         outcome = replace(hold, delay_ms=outcome.delay_ms, scores=outcome.scores)
     if message.scores and session.can_tag():

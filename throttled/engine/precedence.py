@@ -1,11 +1,12 @@
 """What applies to an event, and to each of its keys. docs/operations.md has it as a table."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 from throttled.counting.charge import Charge
 from throttled.counting.distinct import digests_of
 from throttled.engine.bill import Bill
+from throttled.engine.held import Debt
 from throttled.engine.interventions import Intervention, Interventions
 from throttled.engine.request import Request
 from throttled.rules.event import Event, recipients_of, spellings_of_recipients
@@ -97,6 +98,28 @@ class Precedence:
                     request.trace.reasons[throttle.name] = limits
         if request.paced_by is not None:
             bill[:] = [charge for charge in bill if charge.meter.name in request.paced_by]
+        return bill
+
+    def bill_for_debts(self, event: Event, debts: Iterable[Debt]) -> Bill:
+        """What a held message owes by the rules of the moment, and the block that it meets."""
+        bill, actor = Bill(), None
+        if self._interventions.by_name:
+            self._interventions.expire()
+            actor = _Actor(event, self._interventions.identities(event))
+            bill.block = self._block(None, actor.identities, event)
+        if isinstance(self.ruleset.exemptions.apply(event), str):
+            return bill
+        for name, key, cost, digests in debts:
+            throttle = self.ruleset.throttles.get(name)
+            exemptions = throttle.exemptions if throttle else None
+            if throttle is None or (exemptions and isinstance(exemptions.apply(event), str)):
+                continue
+            if throttle.custom and key not in throttle.given:
+                throttle.measure({**event, throttle.cost: 1} if throttle.cost else event)
+            block, limits = self.terms_of(throttle, key, actor)
+            bill.block = bill.block or block
+            if cost and isinstance(limits, Limits) and not limits.shadow:
+                bill.append(Charge(limits, key, cost, False, digests if limits.distinct else ()))
         return bill
 
     def keys_of_verdict(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from throttled.rules.event import Event
-from throttled.rules.limits import Action
+from throttled.rules.limits import HOLDS, REFUSALS, Action
 
 if TYPE_CHECKING:
     from throttled.engine.bill import Trace
@@ -25,15 +25,19 @@ class Ability(NamedTuple):
 # A mail server, which asks at each stage of a message, and has few processes to wait in.
 SMTP = Ability(True, Action.DEFER, {})
 # A worker that asks before it acts.
-REFUSE = Ability(True, Action.DEFER, {})
+REFUSE = Ability(True, Action.DEFER, {Action.QUEUE: Action.DEFER})
 # A worker whose event has happened, or will happen anyway.
-WAIT = Ability(
-    False, Action.DELAY, dict.fromkeys((Action.HOLD, Action.DEFER, Action.REJECT), Action.DELAY)
+WAIT = Ability(False, Action.DELAY, dict.fromkeys((*HOLDS, *REFUSALS), Action.DELAY))
+# A mail server that has the message already. A refusal would bounce it, and a wait stop all others.
+HOLD = Ability(
+    False,
+    Action.HOLD,
+    {Action.DELAY: Action.QUEUE, Action.DEFER: Action.QUEUE, Action.REJECT: Action.HOLD},
 )
 # An attempt to log in, before the password is checked. It is judged, and never charged.
-LOGIN = Ability(True, Action.DEFER, {Action.HOLD: Action.DEFER}, is_login=True)
+LOGIN = Ability(True, Action.DEFER, dict.fromkeys(HOLDS, Action.DEFER), is_login=True)
 # How an attempt has ended. It is charged, and its source only looks on.
-LOGIN_RESULT = Ability(False, Action.DELAY, {Action.HOLD: Action.DEFER}, is_login=True)
+LOGIN_RESULT = Ability(False, Action.DELAY, LOGIN.instead, is_login=True)
 
 
 class Session:
@@ -51,6 +55,14 @@ class Session:
     def will_ask_again(self) -> bool:
         """Whether it is sure to ask at the end of this message, so that a hold can wait."""
         return False
+
+    def queue_id(self) -> str | None:
+        """Of its message: "" while there is none yet; None without a hold queue on this host."""
+        return None
+
+    def has_asked_late(self) -> bool:
+        """Whether its mail server has ever asked at a stage that has the queue ID."""
+        return True
 
     def missed_tags(self) -> None:
         """Called when a message has ended while its tags waited for `can_tag`."""

@@ -21,7 +21,9 @@ POSTFIX_STAGES = {
 MESSAGE_STAGES = frozenset(
     ("postfix_mail", "postfix_rcpt", "postfix_data", "postfix_end_of_message")
 )
+STAGES_WITH_QUEUE_ID = frozenset(("postfix_data", "postfix_end_of_message"))
 POSTFIX_MESSAGE = "postfix_message"
+SENDMAIL_MESSAGE = "sendmail_message"
 POSTFIX_EVENTS = (*dict.fromkeys(POSTFIX_STAGES.values()), POSTFIX_MESSAGE)
 POSTFIX_FIELDS = frozenset(
     """
@@ -48,6 +50,7 @@ LACKING_FIELDS: dict[str, frozenset[str]] = {
     "postfix_etrn": _NO_MESSAGE,
     LOGIN_FAILED: _NO_MESSAGE,
     LOGIN_SUCCEEDED: _NO_MESSAGE,
+    SENDMAIL_MESSAGE: frozenset(("remote_ip", "helo_name")),
     "imap_command_finished": _NO_MESSAGE,
     "pop3_command_finished": _NO_MESSAGE,
     "lmtp_command_finished": frozenset(("user",)),

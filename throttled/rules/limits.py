@@ -10,6 +10,7 @@ from throttled.counting.charge import Meter, Reading
 from throttled.rules.messages import Template
 
 MAX_DELAY = 60.0
+DEFAULT_MAX_QUEUED = 1000
 DEFAULT_MAX_WAITING = 60
 DEFAULT_MAX_WAITING_PER_KEY = 20
 
@@ -20,6 +21,7 @@ class Action(StrEnum):
     ALLOW = "allow"
     TAG = "tag"
     DELAY = "delay"
+    QUEUE = "queue"
     HOLD = "hold"
     DEFER = "defer"
     REJECT = "reject"
@@ -27,6 +29,7 @@ class Action(StrEnum):
 
 STRENGTH = {action: strength for strength, action in enumerate(Action)}
 REFUSALS = frozenset((Action.DEFER, Action.REJECT))
+HOLDS = frozenset((Action.QUEUE, Action.HOLD))
 
 
 def strongest(actions: Iterable[Action]) -> Action:
@@ -57,7 +60,7 @@ class Limit:
 class Limits(Meter):
     """The limits that one key is held to: the throttle's own, or those of an override."""
 
-    __slots__ = ("block_for", "limits", "origin", "shadow")
+    __slots__ = ("block_for", "limits", "max_queued", "origin", "queues", "shadow")
 
     def __init__(
         self,
@@ -69,6 +72,7 @@ class Limits(Meter):
         shadow: bool = False,
         block_for: float | None = None,
         origin: str | None = None,
+        max_queued: int = DEFAULT_MAX_QUEUED,
     ) -> None:
         # A shadow throttle measures demand, so it counts what others refuse.
         super().__init__(name, [limit.bucket for limit in limits], count_refused or shadow, local)
@@ -76,3 +80,5 @@ class Limits(Meter):
         self.shadow = shadow
         self.block_for = block_for
         self.origin = origin
+        self.queues = not shadow and any(limit.action is Action.QUEUE for limit in limits)
+        self.max_queued = max_queued

@@ -59,4 +59,6 @@ TOO_LARGE = Template(
     "This message alone exceeds the rate limit of {limit} per {period} ({throttle})"
 )
 BLOCKED = Template("Blocked for now; try again later, or ask the mail administrator")
+BEHIND_OTHERS = Template("Rate limit exceeded, and earlier messages are still waiting")
+TOO_MANY_QUEUED = Template("Rate limit exceeded, and the queue is full; try again later")
 TOO_MANY_WAITING = Template("Rate limit exceeded, and too many are waiting; try again later")

@@ -4,6 +4,7 @@ While a request is unanswered, or its reply unsent, no further request is taken.
 keep their order, and a peer that never reads costs one reply and one full inbox.
 """
 
+import contextlib
 import select
 import socket
 from abc import ABC, abstractmethod
@@ -55,6 +56,15 @@ class Connection(ABC):
     @abstractmethod
     def fail_open(self) -> bytes:
         """The reply that lets mail pass, for when answering has failed."""
+
+    def is_local(self) -> bool:
+        """Whether the peer runs on this host."""
+        if self.sock.family == socket.AF_UNIX:
+            return True
+        with contextlib.suppress(OSError):
+            own = self.sock.getsockname()[0]
+            return self.peer == own or self.peer.startswith(("127.", "::ffff:127."))
+        return False
 
     def reply_lost(self) -> None:  # noqa: B027
         """Called when the peer went away without reading the reply to its last request."""

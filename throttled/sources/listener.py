@@ -63,7 +63,7 @@ class Listener(Generic[Peer]):
         self._sockets = sockets
         self._batch: list[Any] = []  # of Peer
         self._draining = False
-        self._may_wait = may_wait
+        self.may_wait = may_wait
         self._held: set[Connection] = set()
         self._by_descriptor: dict[int, Connection] = {}
         self._poller: select.epoll
@@ -120,7 +120,7 @@ class Listener(Generic[Peer]):
         for descriptor, _ in self._poller.poll(0, _READS_AT_ONCE):
             self._by_descriptor[descriptor].on_ready()
         self._draining = False
-        if self._may_wait and self._batch:
+        if self.may_wait and self._batch:
             self._nursery.start_soon(self._answer_batch)
         else:
             await self._answer_batch()

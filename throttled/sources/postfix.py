@@ -5,6 +5,7 @@ from collections import defaultdict
 
 from throttled.engine.engine import Engine
 from throttled.engine.request import ALLOW, SMTP, Outcome, Request, Session
+from throttled.hold_queue import is_queue_id
 from throttled.rules.addresses import is_bounce
 from throttled.rules.event import Event, text_of
 from throttled.rules.filter_match import comparisons
@@ -13,8 +14,9 @@ from throttled.rules.known_events import (
     POSTFIX_EVENTS,
     POSTFIX_MESSAGE,
     POSTFIX_STAGES,
+    STAGES_WITH_QUEUE_ID,
 )
-from throttled.rules.limits import Action
+from throttled.rules.limits import HOLDS
 from throttled.rules.throttle import ALL_FIELDS
 from throttled.rules.watches import needed_fields
 from throttled.sockets import Listening
@@ -24,7 +26,7 @@ from throttled.sources.policy_protocol import (
     PolicyConnection,
     format_reply,
 )
-from throttled.sources.postfix_header import HeaderTiming
+from throttled.sources.postfix_header import HeaderTiming, symbols_text
 
 log = logging.getLogger(__name__)
 
@@ -81,9 +83,8 @@ def reply_for(outcome: Outcome) -> bytes:
     if outcome.smtp_status:
         return format_reply(outcome.smtp_status, outcome.message or "")
     if outcome.header:
-        symbols = ", ".join(f"{symbol}={score:.2f}" for symbol, score in outcome.header.items())
-        return format_reply("PREPEND X-Throttle:", symbols)
-    if outcome.action is Action.HOLD:
+        return format_reply("PREPEND X-Throttle:", symbols_text(outcome.header))
+    if outcome.action in HOLDS:
         return format_reply("HOLD", outcome.message or "")
     return DUNNO
 
@@ -113,6 +114,14 @@ class PostfixConnection(PolicyConnection, Session):
 
     def will_ask_again(self) -> bool:
         return self._source.header.asks_at_end(self.client())
+
+    def queue_id(self) -> str | None:
+        # Postfix always sends the attribute, if only empty.
+        queue_id = self.attributes.get("queue_id")
+        return queue_id if (queue_id == "" or is_queue_id(queue_id)) and self.is_local() else None
+
+    def has_asked_late(self) -> bool:
+        return not STAGES_WITH_QUEUE_ID.isdisjoint(self._source.requests)
 
     def missed_tags(self) -> None:
         if not self.asks_at_data:

@@ -8,12 +8,18 @@ A reply has one action. A message that is first held at DATA gets its header the
 its end, but only if a process that still runs has asked there about the same client's last message.
 """
 
+from collections.abc import Mapping
+
 from throttled.rules.ruleset import Ruleset
 from throttled.sources.connection import Connection
 
 _MISSES_TO_GIVE_UP = 3
 _MAX_PORTS = 1000
 _MAX_CLIENTS = 5000
+
+
+def symbols_text(scores: Mapping[str, float]) -> str:
+    return ", ".join(f"{symbol}={score:.2f}" for symbol, score in scores.items())
 
 
 class HeaderTiming:
