@@ -9,7 +9,7 @@ from tests.postfix.content_filter import ContentFilter
 from tests.servers.postfix import Postfix
 from tests.servers.process import free_port
 
-SHAPES = ["debian", "iredmail", "docker-mailserver", "by-hand"]
+SHAPES = ["debian", "iredmail", "docker-mailserver", "by-hand", "refusals-first"]
 STOCK = Path("/usr/share/postfix")
 CONFIGS = Path(__file__).parent / "configs"
 

@@ -202,6 +202,19 @@ def test_the_shipped_snippet_needs_no_change(site, daemon, set_up_postfix):
     )
 
 
+@pytest.mark.parametrize("shape", ["by-hand", "refusals-first"])
+def test_a_later_permit_to_relay_is_noticed(site, daemon, set_up_postfix, doctor, unchecked, shape):
+    site.shape(shape)
+    set_up_postfix(daemon)
+    refusal = b" defer_unauth_destination\n"
+    site.write(
+        "main.cf", site.files()["main.cf"].replace(refusal, b" permit_tls_clientcerts" + refusal)
+    )
+    assert "permit_tls_clientcerts in" in doctor(daemon, postfix=site).text("postfix_relay_check")
+    set_up_postfix(daemon)
+    assert "postfix_relay_check" not in doctor(daemon, postfix=site).problems()
+
+
 def test_a_daemon_on_tcp(site, start_daemon, set_up_postfix, unchecked):
     address = f"inet:127.0.0.1:{free_port()}"
     site.shape("debian")

@@ -14,7 +14,10 @@ from throttled.rules.postfix_hooks import EARLY_STAGES, RESTRICTIONS
 # A word. It goes on through a group in braces, which may hold one more level of them.
 TOKEN = re.compile(r"(?:\{(?:[^{}]|\{[^{}]*\})*\}|[^\s,])+")
 _LAST_WORDS = ("permit", "reject", "defer")
-_LISTS = (*RESTRICTIONS.items(), ("postfix_rcpt", "smtpd_relay_restrictions"))
+_LISTS = (
+    *RESTRICTIONS.items(),
+    *((stage, "smtpd_relay_restrictions") for stage in ("postfix_rcpt", "postfix_vrfy")),
+)
 
 
 class Hook(NamedTuple):

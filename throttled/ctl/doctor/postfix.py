@@ -9,7 +9,7 @@ from throttled.ctl.doctor.installation import Installation, Needs
 from throttled.ctl.doctor.postconf import Hook, Smtpd, read_services
 from throttled.ctl.doctor.postfix_access import check_access, is_meant_for_daemon, own_hooks
 from throttled.ctl.doctor.postfix_filters import check_filters, takes_filtered_mail
-from throttled.ctl.doctor.postfix_refusals import check_refusals
+from throttled.ctl.doctor.postfix_refusals import check_refusals, check_relay_copy
 from throttled.ctl.doctor.postfix_settings import check_delimiter, check_waiting
 from throttled.ctl.doctor.postfix_stages import gaps, smtp_name
 from throttled.ctl.doctor.programs import RefusedError, find_program
@@ -72,6 +72,7 @@ def _check_postfix(installation: Installation, throttles: list[Needs]) -> Iterat
     for smtpd in asking:
         if not takes_filtered_mail(smtpd, services):
             yield from check_refusals(installation, smtpd)
+            yield from check_relay_copy(smtpd)
             yield from check_delimiter(installation, smtpd)
             yield from check_waiting(installation, smtpd)
     yield from _check_failing_open(hooks)

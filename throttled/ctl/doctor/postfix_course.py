@@ -12,13 +12,15 @@ from typing import Literal, NamedTuple
 from throttled.ctl.doctor.postconf import Smtpd
 
 RECIPIENT = "smtpd_recipient_restrictions"
+SENDER = "smtpd_sender_restrictions"
 RELAY = "smtpd_relay_restrictions"
 RELAY_FIRST = "smtpd_relay_before_recipient_restrictions"
 UNLISTED = "reject_unlisted_recipient"
 RELAY_REFUSALS = ("reject_unauth_destination", "defer_unauth_destination")
 
-_EARLY_LISTS = ("smtpd_client_restrictions", "smtpd_helo_restrictions", "smtpd_sender_restrictions")
+_EARLY_LISTS = ("smtpd_client_restrictions", "smtpd_helo_restrictions", SENDER)
 _WITH_ARGUMENT = ("check_", "reject_rbl", "reject_rhsbl", "permit_dnswl", "permit_rhswl", "sleep")
+_ABOUT_THE_RECIPIENT = (*RELAY_REFUSALS, UNLISTED, "permit_auth_destination")
 _END_OF_LIST = ""
 
 
@@ -82,7 +84,7 @@ def lists_at_rcpt(smtpd: Smtpd) -> tuple[str, str]:
 def course_at_rcpt(smtpd: Smtpd, case: Case, is_daemon: Callable[[str], bool]) -> Course:
     walk = _Walk(smtpd, case, is_daemon)
     for name in _EARLY_LISTS:
-        walk.through(smtpd.tokens(name), counts=smtpd.is_on("smtpd_delay_reject"))
+        walk.through(smtpd.tokens(name), at_rcpt=smtpd.is_on("smtpd_delay_reject"))
     for name in lists_at_rcpt(smtpd):
         walk.through(smtpd.tokens(name))
     if smtpd.is_on("smtpd_reject_unlisted_recipient"):
@@ -113,13 +115,14 @@ class _Walk:
             UNLISTED: case.recipient == "unknown" and not skips_unknown,
         }
 
-    def through(self, tokens: Iterable[str], counts: bool = True) -> None:
+    def through(self, tokens: Iterable[str], at_rcpt: bool = True) -> None:
         course, may_have_left = self.course, False
         for check in () if course.is_refused else checks_in(tokens):
-            applies = self._applies.get(check.word)
+            lacks_recipient = not at_rcpt and check.word in _ABOUT_THE_RECIPIENT
+            applies = False if lacks_recipient else self._applies.get(check.word)
             if self._asks_daemon(check):
-                course.is_asked |= counts
-                course.is_always_asked |= counts and not may_have_left
+                course.is_asked |= at_rcpt
+                course.is_always_asked |= at_rcpt and not may_have_left
             elif applies and check.can_permit:
                 break
             elif applies is not False:

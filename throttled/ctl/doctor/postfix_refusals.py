@@ -7,7 +7,16 @@ from throttled.ctl.doctor.findings import Finding, listed, the_throttles
 from throttled.ctl.doctor.installation import Installation
 from throttled.ctl.doctor.postconf import Smtpd
 from throttled.ctl.doctor.postfix_access import is_meant_for_daemon
-from throttled.ctl.doctor.postfix_course import CASES, RELAY_REFUSALS, UNLISTED, course_at_rcpt
+from throttled.ctl.doctor.postfix_course import (
+    CASES,
+    RECIPIENT,
+    RELAY,
+    RELAY_REFUSALS,
+    SENDER,
+    UNLISTED,
+    checks_in,
+    course_at_rcpt,
+)
 from throttled.rules.postfix_hooks import stages_for
 
 _RECIPIENT_TABLES = ("virtual_mailbox_maps", "virtual_alias_maps", "relay_recipient_maps")
@@ -45,6 +54,24 @@ def check_refusals(installation: Installation, smtpd: Smtpd) -> Iterator[Finding
             f"that are refused there are {charged}.",
             "Run `throttlectl setup postfix`, which has Postfix ask last where that is safe. Or "
             'count at DATA: event=postfix_data, with cost = "recipient_count".',
+        )
+
+
+def check_relay_copy(smtpd: Smtpd) -> Iterator[Finding]:
+    """Setup may have copied the relay list's refusal to an earlier place."""
+    if not smtpd.settings.get("throttled_relay_check") or RELAY in smtpd.overrides:
+        return
+    earlier = {
+        str(check) for name in (SENDER, RECIPIENT) for check in checks_in(smtpd.tokens(name))
+    }
+    permits = [check for check in checks_in(smtpd.tokens(RELAY)) if check.can_permit]
+    if added := [str(c) for c in permits if str(c) not in earlier and "policy" not in c.word]:
+        yield Finding(
+            "warning",
+            "postfix_relay_check",
+            f"{listed(added)} in {RELAY} lets nobody relay, since $throttled_relay_check refuses "
+            "first.",
+            "Run `throttlectl setup postfix`.",
         )
 
 

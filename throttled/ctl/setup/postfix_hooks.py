@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from throttled.ctl.doctor.postconf import TOKEN, Smtpd
-from throttled.ctl.doctor.postfix_course import RECIPIENT, RELAY, RELAY_FIRST
+from throttled.ctl.doctor.postfix_course import RECIPIENT, RELAY, RELAY_FIRST, SENDER
 from throttled.ctl.setup.postfix_files import ConfigText, MainCf, MasterCf, Setting
 from throttled.ctl.setup.postfix_placement import (
     KNOWN_RECIPIENT,
@@ -34,8 +34,8 @@ throttled_known = ${{$smtpd_reject_unlisted_recipient${smtpd_reject_unlisted_rec
 throttled_recipient = ${throttled_policy?{$throttled_known $throttled_policy}}
 """
 _RELAY_CHECK = """\
-# A copy of the end of smtpd_relay_restrictions, so that relaying is still refused first.
-# If you add a permit_* to that list, add it before this word in smtpd_recipient_restrictions too.
+# Copied from smtpd_relay_restrictions, so that relaying is still refused first.
+# After you change that list, run `throttlectl setup postfix` again.
 """
 
 
@@ -50,8 +50,10 @@ def add_hooks(
     main: MainCf, master: MasterCf, base: Smtpd, services: list[Smtpd], judge: Judge, policy: str
 ) -> None:
     """`base` is an smtpd with no -o, and `services` are those that are to ask."""
-    defaults = {name: TOKEN.findall(base.settings[name]) for name in LISTS}
-    written = {name: main.words(s) if (s := main.find(name)) else defaults[name] for name in LISTS}
+    defaults = {name: TOKEN.findall(base.settings[name]) for name in (*LISTS, SENDER)}
+    written = {
+        name: main.words(s) if (s := main.find(name)) else words for name, words in defaults.items()
+    }
     overridden = [_overridden_lists(main, master, smtpd) for smtpd in services]
     may_reorder = RELAY_FIRST in base.settings and not main.find(RELAY_FIRST)
     ways = list(placements(base, written, may_reorder))
@@ -63,7 +65,7 @@ def add_hooks(
     words = {each.word for way in (choice.main, *choice.own) for each in way.insertions}
     main.add_to_block(f"{SWITCH} = {policy}\n" + _KNOWN * (KNOWN_RECIPIENT in words))
     if refusal := choice.main.relay_check:
-        main.add_to_block(f"{_RELAY_CHECK}throttled_relay_check = {_WHILE_ON}{refusal}}}\n")
+        main.add_to_block(f"{_RELAY_CHECK}throttled_relay_check = {_WHILE_ON}{{{refusal}}}}}\n")
     if choice.main.relay_first is not None:
         order = _order(choice.main.relay_first, base)
         main.add_to_block(f"# The list that asks throttled comes last.\n{RELAY_FIRST} = {order}\n")
@@ -143,6 +145,7 @@ def without_hooks(
         return to_add_anew and not setting.name.endswith((*_LIST_ENDINGS, RELAY_FIRST, *ours))
 
     main, master = MainCf(main.text), MasterCf(master.text)
+    main.take_out(["throttled_relay_check"])
     main.take_out(_NAMES, lambda setting: is_admins(setting, *_NAMES), _DEFAULT_RELAY)
     main.close_block()
     master.take_out(_NAMES, is_admins)

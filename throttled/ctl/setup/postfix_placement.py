@@ -17,6 +17,7 @@ from throttled.ctl.doctor.postfix_course import (
     RELAY,
     RELAY_FIRST,
     RELAY_REFUSALS,
+    SENDER,
     UNLISTED,
     Course,
     checks_in,
@@ -134,14 +135,16 @@ def placements(smtpd: Smtpd, written: Written, may_reorder: bool) -> Iterator[Pl
 
 
 def placements_with_relay_check(smtpd: Smtpd, written: Written) -> Iterator[Placement]:
-    """The relay list moves to the end, and a copy of its refusal keeps that refusal first."""
-    refusal = (TOKEN.findall(smtpd.settings[RELAY].lower()) or [""])[-1]
-    words = written[RECIPIENT]
-    permits = len(list(itertools.takewhile(lambda word: word.startswith("permit_"), words)))
-    if smtpd.is_on(RELAY_FIRST) and refusal in RELAY_REFUSALS:
-        copy = Insertion(RECIPIENT, RELAY_CHECK, permits, permits)
-        hook = before_permits(smtpd, RELAY, written[RELAY], KNOWN_RECIPIENT)
-        yield Placement((copy, hook), relay_first=False, relay_check=refusal)
+    """The relay list moves to the end, and a copy keeps its refusal where it was."""
+    relay = TOKEN.findall(smtpd.settings[RELAY])
+    if not smtpd.is_on(RELAY_FIRST) or not relay or relay[-1].lower() not in RELAY_REFUSALS:
+        return
+    hook = before_permits(smtpd, RELAY, written[RELAY], KNOWN_RECIPIENT)
+    permits = itertools.takewhile(lambda word: word.startswith("permit_"), written[RECIPIENT])
+    place = len(list(permits))
+    yield Placement((Insertion(RECIPIENT, RELAY_CHECK, place, place), hook), False, relay[-1])
+    ends = len(written[SENDER]), len(TOKEN.findall(smtpd.settings[SENDER]))
+    yield Placement((Insertion(SENDER, RELAY_CHECK, *ends), hook), False, " ".join(relay))
 
 
 def before_permits(smtpd: Smtpd, name: str, written: list[str], word: str) -> Insertion:
