@@ -98,3 +98,15 @@ def test_locks_matter_only_to_the_rules_that_meet_them(
         "mbox": "warning",
         "pop3_lock_session": "warning",
     }
+
+
+@pytest.mark.parametrize("version", ["2.3"], indirect=True)
+def test_a_byte_limit_that_waits_for_the_result(start_daemon, make_dovecot, examine):
+    event, cost = "imap_command_finished", 'cost = "net_out_bytes"'
+    rules = throttle("all", event, cost) + throttle(
+        "late", f"{event} AND tagged_reply_state=OK", cost
+    )
+    daemon = start_daemon(DAEMON_SETTINGS + rules)
+    report = examine(daemon, make_dovecot(daemon.socket))
+    assert report.problems() == {"long_transfers": "warning"}
+    assert "read by the throttle late," in report.text("long_transfers")

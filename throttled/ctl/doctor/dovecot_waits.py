@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from throttled.ctl.doctor.doveconf import DovecotSettings
 from throttled.ctl.doctor.findings import Finding, the_throttles
 from throttled.ctl.doctor.installation import Installation
+from throttled.rules.parts import parts_by_event
 
 _BYTE_COUNTS = ("net_in_bytes", "net_out_bytes", "bytes_in", "bytes_out")
 
@@ -18,7 +19,20 @@ def check_waits(
     if not enforced:
         return
     by_bytes = [name for name in enforced if rules[name].cost in _BYTE_COUNTS]
-    if by_bytes and settings.protocol in ("imap", "pop3") and settings.uses_mbox:
+    streams = settings.protocol in ("imap", "pop3")
+    if by_bytes and streams and installation.config:
+        parts = parts_by_event(installation.config.ruleset)[f"{settings.protocol}_command_finished"]
+        if late := [name for name in by_bytes if name in parts["rest"]]:
+            yield Finding(
+                "warning",
+                "long_transfers",
+                f"A command's result is read by {the_throttles(late)}, and is known only at its "
+                f"end. So one long {settings.protocol} transfer runs at full speed, and then waits "
+                "for at most 60 s.",
+                "Take such fields as tagged_reply_state and duration out of its filter and its "
+                "key. Give a function its `fields`.",
+            )
+    if by_bytes and streams and settings.uses_mbox:
         yield Finding(
             "warning",
             "mbox",
