@@ -6,7 +6,6 @@ either pair charges each throttle once.
 
 from collections.abc import Iterable
 
-from throttled.counting.buckets import TokenBucket
 from throttled.counting.charge import Charge, Reading
 from throttled.rules.filter_match import comparisons, for_event
 from throttled.rules.limits import MAX_DELAY, Action, Limit, Limits
@@ -51,6 +50,7 @@ def _parts(throttles: Iterable[Throttle], name: str) -> Parts:
         matching.add(throttle.name)
         reads = {comparison.field for comparison in comparisons(condition)}
         reads |= throttle.custom.fields if throttle.custom else throttle.selector.fields
+        reads |= throttle.distinct.fields if throttle.distinct else set()
         if name not in _STREAMED:
             reads.add(throttle.cost or "")
         if reads.isdisjoint(RESULT_FIELDS[name]):
@@ -82,7 +82,7 @@ def _instalment_for(limit: Limit, reading: Reading, shadow: bool) -> float:
     if shadow or limit.action is Action.TAG or not step:
         return _USUAL_INSTALMENT
     # A window's sleeps grow with each instalment, so only small ones keep it near its limit.
-    pause = 0.25 if isinstance(bucket, TokenBucket) else bucket.span / 256
+    pause = 0.25 if bucket.drain else bucket.span / 256
     size = max(min(pause, limit.max_delay) / step, _SMALLEST_INSTALMENT)
     if limit.max_delay < MAX_DELAY and size * step >= limit.max_delay:
         # An admin who has lowered max_delay wants downloads slowed, not brought to a halt.

@@ -16,7 +16,8 @@ from throttled.rules.throttle import ALL_FIELDS, Throttle
 _ALWAYS = frozenset(("user", "remote_ip"))
 _RECIPIENT_FIELDS = frozenset((*RECIPIENT_NAMES, "recipient_count"))
 # The daemon reshapes the recipients, and takes out exempt ones, before a filter sees them.
-_NOT_PLAIN_TEXT = ("event", "source_location", *_RECIPIENT_FIELDS)
+# It also adds the country.
+_NOT_PLAIN_TEXT = ("event", "country", "source_location", *_RECIPIENT_FIELDS)
 
 Condition = bool | list[Any]
 
