@@ -27,7 +27,7 @@ FORMS = {
     "Jörg,büro,jörg@example.org\nBob,2500,bob@example.org",
     "map": '# say "hello\n' + CSV.replace(",", " \t ").replace("2500", "2500  # paid"),
     "comments": '# a, "b\n' + CSV.replace("2500", "2500 # paid"),
-    "decomposed": CSV.replace("Ü", "U\u0308"),
+    "decomposed": CSV.replace("Ü", "U\u0308").replace("ö", "o\u0308"),
     "bom": HEADED.replace("\n", "\r\n").encode("utf-8-sig"),
     "cr": HEADED.replace("\n", "\r"),
     "utf-16": HEADED.replace(",", "\t").encode("utf-16"),

@@ -6,6 +6,7 @@ from tests.plans.rig import OWN, RULES, PlansRig
 from tests.rig import load
 from throttled.config.loader import ConfigError
 from throttled.engine import control
+from throttled.plans import lookup
 
 WIDER = """
 *                    1
@@ -73,6 +74,13 @@ def test_a_number_or_a_rate_changes_only_the_first_bucket(tmp_path):
 def test_every_kind_of_first_bucket_can_be_resized(tmp_path, own, of_number, of_rate):
     rig = PlansRig(tmp_path, "ann 40\nbob 8 / 5min\n", own)
     assert (shapes(rig, "ann")[0][:3], shapes(rig, "bob")[0][:3]) == (of_number, of_rate)
+
+
+async def test_counts_outlast_what_is_remembered_of_rows(tmp_path, monkeypatch):
+    monkeypatch.setattr(lookup, "_MAX_REMEMBERED_KEYS", 2)
+    rig = PlansRig(tmp_path, "".join(f"u{n} {n}\n" for n in range(1, 6)))
+    actions = [(await rig.send(user=f"u{n}")).action for _ in range(9) for n in range(1, 6)]
+    assert [actions[n::5].count("allow") for n in range(5)] == [1, 2, 3, 4, 5]
 
 
 def test_a_month_is_one_of_the_calendar(tmp_path):

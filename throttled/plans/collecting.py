@@ -1,5 +1,7 @@
 """Checks the rows that a source gives, and packs those that are right. No I/O."""
 
+import unicodedata
+
 from throttled.plans.rows import Summary, pack
 from throttled.plans.sources import Job, ReadError
 from throttled.plans.values import Allowance, parse_value, plain_value
@@ -30,7 +32,8 @@ class Collector:
         """A row without a value says nothing, as a NULL in a column of plans does."""
         if self._rows + self._wrong_rows >= MAX_ROWS:
             raise ReadError(f"it has more than the limit of {MAX_ROWS:,} rows")
-        key = key.strip()
+        # A Mac may save "ö" as two characters, which no login has.
+        key = unicodedata.normalize("NFC", key.strip())
         try:
             if value := self._checked.get(value) or self._check(value):
                 self._put(key, value)

@@ -13,7 +13,9 @@ from throttled.rules.selectors import Selector
 
 log = logging.getLogger(__name__)
 
-_MAX_REMEMBERED_VALUES = 10_000
+# Few enough to be freed in a moment.
+_MAX_REMEMBERED_KEYS = 30_000
+_MAX_REMEMBERED_VALUES = 5000
 
 # Makes the limits of a plan or an allowance, with their origin. Raises ValueError.
 LimitsMaker = Callable[[str | Allowance, str], Limits]
@@ -41,11 +43,17 @@ class Plans:
         index = self._index
         if index is None:
             return None
-        key = key.lower()
-        value = index.rows.get(key) or index.wider(key)
-        if value is None:
-            return None
-        return index.meanings.get(value) or self._meaning(index, value)
+        recent = index.recent
+        if key in recent:
+            return recent[key]
+        if len(recent) >= _MAX_REMEMBERED_KEYS or len(index.meanings) >= _MAX_REMEMBERED_VALUES:
+            recent.clear()
+            index.meanings.clear()
+        plain = key.lower()
+        value = index.rows.get(plain) or index.wider(plain)
+        found = (index.meanings.get(value) or self._meaning(index, value)) if value else None
+        recent[key] = found
+        return found
 
     def _meaning(self, index: "_Index", value: bytes) -> Limits | str | None:
         text, source = value.decode(), index.rows.summary.source
@@ -63,8 +71,6 @@ class Plans:
             # The rows are older than the config, which no longer has this plan or bucket.
             log.error("a row of %s does not fit its throttle: %s", source, error)
             return None
-        if len(index.meanings) >= _MAX_REMEMBERED_VALUES:
-            del index.meanings[next(iter(index.meanings))]
         index.meanings[value] = meaning
         return meaning
 
@@ -74,6 +80,7 @@ class _Index:
 
     def __init__(self, rows: Rows, selector: Selector) -> None:
         self.rows = rows
+        self.recent: dict[str, Limits | str | None] = {}  # by key
         self.meanings: dict[bytes, Limits | str] = {}
         self._prefixes = rows.summary.prefixes
         patterns = [(key, (len(key), text.encode())) for key, text in rows.summary.patterns.items()]
