@@ -89,6 +89,7 @@ def test_workers_report_the_address_and_do_not_judge_the_country(database):
         "watches"
     ]
     assert "remote_ip" in watch["fields"]
+    assert watch["when"] is True
 
 
 @pytest.mark.parametrize("record", [{"country_code": "de"}, {"country": "DE"}])
