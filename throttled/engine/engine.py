@@ -85,38 +85,23 @@ class Engine:
         started = time.perf_counter()
         if logins := [request for request in requests if request.ability.is_login]:
             await self._logins.recognise(logins)
-        bills, to_charge = [], []
-        to_look: Charges = []
-        for request in requests:
-            if request.ability is SMTP:
-                bill = self._messages.plan(request)
-            elif request.ability.is_login:
-                bill = self._logins.plan(request)
-            else:
-                bill = self.precedence.bill_for(request, request.event)
-            bills.append(bill)
-            if request.trace:
-                request.trace.charges = [*bill]
-            if bill.block and request.ability.when_blocked is not Action.DELAY:
-                bill.clear()
-            elif request.look or request.ability is LOGIN:
-                to_look += bill
-            elif bill:
-                to_charge.append(bill)
-        if to_charge:
-            await self.store.charge(to_charge)
-        if to_look:
-            await self.store.peek(to_look)
-        before, last_held = self.statistics.events, self.held.last_number
+        bills = await self._weigh(requests)
+        statistics, last_held = self.statistics, self.held.last_number
         outcomes: list[Outcome] = []
+        counted: Charges = []
         refunds: Charges = []
+        events = 0
         for request, bill in zip(requests, bills, strict=True):
-            outcomes.append(self._conclude(request, bill, [] if request.look else refunds))
-        if self.alerts.warn_at:
-            for request, bill, outcome in zip(requests, bills, outcomes, strict=True):
-                if not request.look and request.ability is not LOGIN:
+            outcome = self._conclude(request, bill, refunds)
+            outcomes.append(outcome)
+            # An attempt to log in that goes on is counted by its result.
+            if not request.look and (request.ability is not LOGIN or outcome.action in REFUSALS):
+                events += 1
+                counted += bill
+                if self.alerts.warn_at and request.ability is not LOGIN:
                     self.alerts.notice_near(bill, outcome.action in REFUSALS)
-        self.statistics.latency.add(time.perf_counter() - started, self.statistics.events - before)
+        self.peaks.observe(counted)
+        statistics.add(events, counted, time.perf_counter() - started)
         if refunds:
             await self.store.give_back([*filter(self._still_fits, dict.fromkeys(refunds))])
         if self.held.last_number != last_held:
@@ -141,29 +126,56 @@ class Engine:
             await self.store.feedback(dynamic, spam)
         return len(dynamic)
 
+    async def _weigh(self, requests: Sequence[Request]) -> list[Bill]:
+        """Make each request's bill, and have the store settle it or only look at it."""
+        bills, to_charge = [], []
+        to_look: Charges = []
+        for request in requests:
+            ability = request.ability
+            if ability is SMTP:
+                bill = self._messages.plan(request)
+            elif ability.is_login:
+                bill = self._logins.plan(request)
+            else:
+                bill = self.precedence.bill_for(request, request.event)
+            bills.append(bill)
+            is_stopped = bill.block and ability.when_blocked is not Action.DELAY
+            if request.trace:
+                request.trace.charges = [*bill]
+                names = dict.fromkeys(charge.meter.name for charge in bill)
+                request.trace.matched = [] if is_stopped else [*names]
+            if is_stopped:
+                bill.clear()
+            elif request.look or ability is LOGIN:
+                to_look += bill
+            elif bill:
+                to_charge.append(bill)
+        if to_charge:
+            await self.store.charge(to_charge)
+        if to_look:
+            await self.store.peek(to_look)
+        return bills
+
     def _conclude(self, request: Request, bill: Bill, refunds: Charges) -> Outcome:
-        if request.trace:
-            request.trace.matched = list(dict.fromkeys(charge.meter.name for charge in bill))
-        is_plain = bill.block is None and bill.settled is None
+        message = bill.message
+        is_plain = not (
+            bill.block
+            or bill.settled
+            or (message and (message.parking or message.hold))
+            or (self.held.waiting and self.queue.is_behind(bill))
+        )
         for charge in bill:
-            if charge.usage > 1:
+            if charge.usage > 1.0:
                 is_plain = False
-        if (self.held.waiting and self.queue.is_behind(bill)) or (
-            bill.message and (bill.message.parking or bill.message.hold)
-        ):
-            is_plain = False
+        if is_plain and message is None and not request.paced_by:
+            return ALLOW
+        refunds = [] if request.look else refunds
+        if request.ability is SMTP and message is None and not bill.settled:
+            self._messages.begin_late(request, bill)
         outcome = ALLOW if is_plain else self._decide(request, bill, refunds)
-        # An attempt to log in that goes on is counted by its result.
-        if not request.look and (request.ability is not LOGIN or outcome.action in REFUSALS):
-            self.statistics.events += 1
-            for charge in bill:
-                self.statistics.weighed[charge.meter.name] += 1
-                self.peaks.observe(charge)
         if request.ability is SMTP:
             return self._messages.conclude(request, bill, outcome, refunds)
-        if request.paced_by:
-            return replace(outcome, instalment=next_instalment(bill))
-        return outcome
+        return replace(outcome, instalment=next_instalment(bill)) if request.paced_by else outcome
 
     def _decide(self, request: Request, bill: Bill, refunds: Charges) -> Outcome:
         found = list(overages(bill, request.ability))

@@ -6,6 +6,9 @@
 - A refusal of `postfix_message` holds for the rest of the message.
 - A message that is refused whole gets back what it has paid.
 - A message gets one header, with the tags of all its requests.
+
+While all rules are about single recipients, a message that passes needs only the second of these.
+Then only a hash of each question is kept, and a `Message` is made once something happens to it.
 """
 
 import copy
@@ -21,7 +24,7 @@ from throttled.engine.precedence import Precedence
 from throttled.engine.queue import Parking
 from throttled.engine.request import ALLOW, Outcome, Request, Session
 from throttled.logs import log_fields
-from throttled.rules.event import text_of
+from throttled.rules.event import Event, text_of
 from throttled.rules.known_events import MESSAGE_STAGES, POSTFIX_MESSAGE
 from throttled.rules.limits import HOLDS, MAX_DELAY, REFUSALS, Action, Limits
 from throttled.rules.postfix_hooks import message_stages
@@ -34,6 +37,7 @@ MAX_STEPS = 2000
 MAX_BYTES = 16 * 1024 * 1024
 _MAX_PAID = 10_000
 _MAX_ENDED = 500
+_MAX_PASSED = 4000
 _MAX_TEXT = 600
 # Several restriction lists may ask about one recipient. Beyond that, it is the client's doing.
 _FREE_REPEATS = 3
@@ -107,6 +111,8 @@ class Messages:
         self._older: dict[str, Message] = {}
         self._bytes = 0
         self._ended: deque[str] = deque()
+        self._passed: set[int] = set()
+        self._passed_before: set[int] = set()
 
     def configure(self, ruleset: Ruleset) -> None:
         throttles = ruleset.throttles.values()
@@ -115,6 +121,12 @@ class Messages:
             r.throttle.name: message_stages(r.throttle) for r in ruleset.routes(POSTFIX_MESSAGE)
         }
         self._counts_messages = bool(stages)
+        at_rcpt = [route.throttle.limits for route in ruleset.routes("postfix_rcpt")]
+        self._is_by_recipient = not (
+            self._by_context
+            or any(limits.block_for or limits.queues for limits in at_rcpt)
+            or any(map(ruleset.routes, {*MESSAGE_STAGES, POSTFIX_MESSAGE} - {"postfix_rcpt"}))
+        )
         self._too_early_for = {
             stage: {name for name in stages if stage not in stages[name]}
             for stage in MESSAGE_STAGES
@@ -129,23 +141,40 @@ class Messages:
             if session:
                 session.message = self.find(request.message)
             return self._repeat(request, request.answer)
-        request.answer, stage = _PASSED, event["event"]
+        request.answer, stage, name = _PASSED, event["event"], request.message
         message = before = session.message if session else None
         if stage not in MESSAGE_STAGES:
             self.end(session)
             return self._precedence.bill_for(request, event)
-        if message is None or message.name != request.message or stage == "postfix_mail":
+        has_passed = False
+        if self._is_by_recipient:
+            question = _question(request)
+            has_passed = question in self._passed or question in self._passed_before
+            if message and message.name != name:
+                self.end(session)
+                message = None
+            is_kept = message or request.began_as or name in self._newer or name in self._older
+            if not (has_passed or is_kept):
+                if name and not request.look:
+                    if len(self._passed) >= _MAX_PASSED:
+                        self._passed_before, self._passed = self._passed, set()
+                    self._passed.add(question)
+                return self._precedence.bill_for(request, event)
+        if message is None or message.name != name or stage == "postfix_mail":
             message = self._turn_to(request, stage)
-        elif not request.message:
+        elif not name:
             message = Message("")
-        if stage == "postfix_rcpt":
-            step: Step = (stage, text_of(event.get("recipient"))[:_MAX_TEXT], None)
-        else:
-            step = (stage, text_of(event.get("recipient_count"))[:_MAX_TEXT], None)
-            if not event.get("recipient") and (recipients := message.recipients()):
-                event["recipients"] = recipients
+        step = _step_of(event)
+        if (
+            stage != "postfix_rcpt"
+            and not event.get("recipient")
+            and (recipients := message.recipients())
+        ):
+            event["recipients"] = recipients
         if self._by_context:
             step = _in_context(message, step, text_of(event.get("policy_context"))[:_MAX_TEXT])
+        elif has_passed and stage == "postfix_rcpt" and step not in message.answers:
+            message.answers[step], before = _PASSED, message
         answers = message.answers
         if step in answers:
             if answer := _earlier_answer(message, step, message is before):
@@ -158,15 +187,17 @@ class Messages:
         if step[2] is not None:
             # A second hook at one stage is news only to the throttles that tell hooks apart.
             bill[:] = [c for c in bill if c.meter.name in self._by_context or c in bill.of_message]
-        bill.message, bill.step = message, step
-        if request.message and not request.look:
-            self._bytes += _STEP_BYTES + len(step[1]) + _CHARGE_BYTES * len(bill)
-            if self._newer.get(message.name) is not message:
-                self._newer[message.name] = message
-                self._bytes += _MESSAGE_BYTES + len(message.name)
-            if self._bytes > MAX_BYTES // 2:
-                self._older, self._newer, self._bytes = self._newer, {}, 0
+        self._keep(request, bill, message, step)
         return bill
+
+    def begin_late(self, request: Request, bill: Bill) -> None:
+        """For a request that was planned without a message, and has not simply passed."""
+        event = request.event
+        if event["event"] in MESSAGE_STAGES:
+            self._passed.discard(_question(request))
+            message, step = self._turn_to(request, event["event"]), _step_of(event)
+            message.answers.setdefault(step, _PASSED)
+            self._keep(request, bill, message, step)
 
     def conclude(self, request: Request, bill: Bill, outcome: Outcome, refunds: Charges) -> Outcome:
         """Returns the outcome as the reply must carry it. Adds what to give back to `refunds`."""
@@ -198,6 +229,16 @@ class Messages:
             session.message = None
             if message.scores:
                 session.missed_tags()
+
+    def _keep(self, request: Request, bill: Bill, message: Message, step: Step) -> None:
+        bill.message, bill.step = message, step
+        if request.message and not request.look:
+            self._bytes += _STEP_BYTES + len(step[1]) + _CHARGE_BYTES * len(bill)
+            if self._newer.get(message.name) is not message:
+                self._newer[message.name] = message
+                self._bytes += _MESSAGE_BYTES + len(message.name)
+            if self._bytes > MAX_BYTES // 2:
+                self._older, self._newer, self._bytes = self._newer, {}, 0
 
     def _turn_to(self, request: Request, stage: str) -> Message:
         name, session, message = request.message, request.session, None
@@ -265,6 +306,17 @@ class Messages:
         bill.of_message = () if bill.block else due
         if request.trace:
             request.trace.reasons |= skipped
+
+
+def _question(request: Request) -> int:
+    event = request.event
+    return hash((request.message, event["event"], str(event.get("recipient"))))
+
+
+def _step_of(event: Event) -> Step:
+    stage = event["event"]
+    about = event.get("recipient" if stage == "postfix_rcpt" else "recipient_count")
+    return stage, text_of(about)[:_MAX_TEXT], None
 
 
 def _in_context(message: Message, step: Step, context: str) -> Step:

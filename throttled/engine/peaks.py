@@ -6,9 +6,9 @@ key, so there each window stands for a key.
 """
 
 import logging
-import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
+from zlib import crc32
 
 import msgpack
 
@@ -105,17 +105,20 @@ class Peaks:
                     name = f"peaks {throttle.name} {counted}"
                     watched.append((place, limit, self._series.setdefault(name, Series(now))))
 
-    def observe(self, charge: Charge[Limits]) -> None:
-        key, values = charge.key, charge.values
-        checksum = zlib.crc32(key.encode())
-        for place, _, series in self._watched.get(charge.meter, ()):
-            if not key:
-                checksum = zlib.crc32(repr(values[place + 1]).encode())
-            if checksum < series.threshold and values[place] > series.current.get(checksum, 0):
-                series.current[checksum] = values[place]
-                series.changed = True
-                if len(series.current) > MAX_KEYS:
-                    series.thin_out()
+    def observe(self, charges: Iterable[Charge[Limits]]) -> None:
+        for charge in charges:
+            key, values = charge.key, charge.values
+            checksum = crc32(key.encode())
+            for place, _, series in self._watched.get(charge.meter, ()):
+                if not key:
+                    checksum = crc32(repr(values[place + 1]).encode())
+                if checksum < series.threshold:
+                    peak = series.current.get(checksum, 0.0)
+                    if values[place] > peak:
+                        series.current[checksum] = values[place]
+                        series.changed = True
+                        if not peak and len(series.current) > MAX_KEYS:
+                            series.thin_out()
 
     def of(self, limits: Limits) -> list[tuple[Limit, Series]]:
         return [(limit, series) for _, limit, series in self._watched.get(limits, ())]

@@ -69,7 +69,9 @@ class Precedence:
             return bill
         if without or request.throttles is not None:
             seeing = ruleset.throttles if request.throttles is None else request.throttles
-            routes = [r for r in routes if (name := r[0].name) in seeing and name not in without]
+            routes = [
+                r for r in routes if (name := r.throttle.name) in seeing and name not in without
+            ]
         counted = ruleset.exemptions.apply(event)
         for route in routes:
             throttle = route.throttle

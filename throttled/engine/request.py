@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from throttled.rules.event import Event
 from throttled.rules.limits import HOLDS, REFUSALS, Action
@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from throttled.engine.messages import Answer, Message
 
 
-class Ability(NamedTuple):
+@dataclass(frozen=True, slots=True, eq=False)
+class Ability:
     """What a source is able to do about an event."""
 
     can_refuse: bool
@@ -74,29 +75,33 @@ class Request:
     An SMTP request that is handed in a second time is answered as before, and not counted again.
     """
 
-    # The name of its message at MAIL, where a message has no lasting name yet.
-    began_as = ""
-    # Say what would happen, and change nothing.
-    look = False
-    # If set, no other throttle sees the event.
-    throttles: Collection[str] | None = None
-    # For a transfer in instalments: the throttles that charge its bytes. Of the others it meets
-    # only the blocks.
-    paced_by: Collection[str] | None = None
-    trace: "Trace | None" = None
-    # For a login's result: it failed because we had refused the attempt.
-    was_refused = False
-    answer: "Answer | None" = None  # the engine's
-    is_known = False  # the engine's
+    __slots__ = (
+        *("ability", "answer", "began_as", "event", "is_known", "look", "message", "paced_by"),
+        *("session", "throttles", "trace", "was_refused"),
+    )
 
     def __init__(
         self, event: Event, ability: Ability, message: str = "", session: Session | None = None
     ) -> None:
-        """`message` is a name that all SMTP requests about one message share."""
         self.event = event
         self.ability = ability
-        self.message = message
         self.session = session
+        # A name that all SMTP requests about one message share, and the one that it had at MAIL.
+        self.message = message
+        self.began_as = ""
+        # Say what would happen, and change nothing.
+        self.look = False
+        # If set, no other throttle sees the event.
+        self.throttles: Collection[str] | None = None
+        # For a transfer in instalments: the throttles that charge its bytes. Of the others it
+        # meets only the blocks.
+        self.paced_by: Collection[str] | None = None
+        # For a login's result: it failed because we had refused the attempt.
+        self.was_refused = False
+        self.trace: Trace | None = None
+        # The engine's own notes.
+        self.answer: Answer | None = None
+        self.is_known = False
 
 
 @dataclass(frozen=True, slots=True)

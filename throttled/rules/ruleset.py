@@ -1,6 +1,7 @@
 """All throttles together, arranged so that an event meets only those that it may match."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from throttled.rules.event import Event, text_of
@@ -13,7 +14,8 @@ _MAX_REMEMBERED_NAMES = 1000
 _INDEX_FROM = 4
 
 
-class Route(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Route:
     """A throttle, with what is left of its filter once the event's name is known."""
 
     throttle: Throttle

@@ -95,6 +95,7 @@ class PostfixConnection(PolicyConnection, Session):
     def __init__(self, source: "PostfixSource") -> None:
         super().__init__(source.reader)
         self.request: Request | None = None
+        self.message = None
         self.asks_at_data = False
         self._port = ""
         self._source = source
