@@ -205,9 +205,10 @@ int main(int argc, char **argv)
 
 	double elapsed = seconds_on(CLOCK_MONOTONIC) - started;
 	printf("{\"replies\": %llu, \"unexpected\": %llu, \"lost\": %llu, \"rate\": %.1f, "
-	       "\"p99_ms\": %.2f, \"max_ms\": %.2f, \"busy\": %.2f}\n",
+	       "\"p99_ms\": %.2f, \"p999_ms\": %.2f, \"max_ms\": %.2f, \"busy\": %.2f}\n",
 	       (unsigned long long)replies, (unsigned long long)unexpected, (unsigned long long)lost,
-	       replies / elapsed, percentile_ms(replies, 0.99), percentile_ms(replies, 1),
+	       replies / elapsed, percentile_ms(replies, 0.99), percentile_ms(replies, 0.999),
+	       percentile_ms(replies, 1),
 	       (seconds_on(CLOCK_PROCESS_CPUTIME_ID) - cpu_before) / elapsed);
 	free(connections);
 	return 0;

@@ -51,6 +51,15 @@ _EVENT = {
     "user": USER,
     "remote_ip": "192.0.2.44",
 }
+_LOGIN = {
+    "device_id": "",
+    "login": USER,
+    "protocol": "imap",
+    "pwhash": "0a1b",
+    "remote": "192.0.2.44",
+    "session_id": "############",
+    "tls": True,
+}
 
 
 @dataclass(frozen=True)
@@ -66,6 +75,23 @@ class Target:
         report, hello = encode(["report", 1, _EVENT, False]), encode(["hello", 1, {}])
         return cls(address, report, "allow", "length", hello)
 
+    @classmethod
+    def logins(cls, port: int, token: str, command: str) -> "Target":
+        """An attempt or a failure, as Dovecot sends it."""
+        result = {"success": False, "policy_reject": False} if command == "report" else {}
+        body = json.dumps(_LOGIN | result)
+        head = (
+            f"POST /?command={command} HTTP/1.1",
+            f"Host: 127.0.0.1:{port}",
+            "Date: Mon, 01 Jan 2024 00:00:00 GMT",
+            "User-Agent: dovecot/auth-policy-client",
+            f"Content-Length: {len(body)}",
+            "Connection: Keep-Alive",
+            "Content-Type: application/json",
+            f"Authorization: Bearer {token}",
+        )
+        return cls(port, "\r\n".join((*head, "", body)).encode(), '"status": 0', "line")
+
 
 class Result(NamedTuple):
     replies: int
@@ -73,6 +99,7 @@ class Result(NamedTuple):
     lost: int
     rate: float
     p99_ms: float
+    p999_ms: float
     max_ms: float
     busy: float  # the share of a core that the generator took
 

@@ -22,9 +22,8 @@ def measure(
                 for name, programs in ("ours", BIN), ("released", released_bin()):
                     # With a long timeout, a busy machine cannot have either count by itself.
                     store = f'[store]\nurl = "{url}"\nprefix = "{name}"\ntimeout = "5s"\n'
-                    daemons[name] = daemon = Throttled(folder / f"{kind}-{name}", store + RULES)
-                    daemon.programs = programs
-                    stack.enter_context(daemon)
+                    daemon = Throttled(folder / f"{kind}-{name}", store + RULES, programs)
+                    daemons[name] = stack.enter_context(daemon)
                 targets = {name: daemon.policy for name, daemon in daemons.items()}
                 results = load.compare(targets, seconds, rounds)
                 errors = sum(one.json("status")["store"]["errors"] for one in daemons.values())

@@ -10,10 +10,12 @@ from typing import NamedTuple
 from bench import dovecot, on_redis
 from bench import plans as with_plans
 from bench import policyd as stand_in
-from bench.load import Load
+from bench.load import Load, Target
 from bench.servers import RULES, Throttled, policyd_rate_limit, postfwd, redis_script, rule
 from tests.servers.daemon import BIN
+from tests.servers.process import free_port
 from tests.servers.redis import Redis
+from tests.servers.released import released_bin
 
 MILLION = 1_000_000
 _NEVER_MATCHING = (
@@ -80,6 +82,36 @@ def peers(plan: Plan) -> Iterator[Line]:
         "worker rate / policy rate", rate["throttled, worker protocol"] / rate["throttled"], 1
     )
     yield Line("policy rate / Redis script", f"{rate['throttled'] / rate['Redis script']:.2f}")
+
+
+def released(plan: Plan) -> Iterator[Line]:
+    """Over TCP. Rules on whole messages make the engine remember each of them."""
+    for name, rules, gain in (
+        ("recipients", RULES, 1.15),
+        ("messages too", RULES + rule("messages", "event=postfix_message"), 1),
+    ):
+        with (
+            Throttled(plan.folder / f"ours-{gain}", rules) as ours,
+            Throttled(plan.folder / f"released-{gain}", rules, released_bin()) as first,
+        ):
+            targets = {"ours": ours.policy_on_tcp, "released": first.policy_on_tcp}
+            results = plan.load.compare(targets, plan.seconds, plan.rounds)
+        ratio = results["ours"].rate / results["released"].rate
+        yield _ratio(f"rules on {name} / the released commit", ratio, gain)
+
+
+def logins(plan: Plan) -> Iterator[Line]:
+    port, token = free_port(), "a-token-of-some-length"
+    config = f'[logins]\nlisten = "127.0.0.1:{port}"\ntoken = "{token}"\n'
+    config += rule("failures", "event=login_failed", extra='selector = "user;ip"')
+    config += '[throttle.guessing]\nfilter = "event=login_failed"\ndistinct = "password_hash"\n'
+    config += 'buckets = [{ max_count = 20, expire = "1h" }]\n'
+    with Throttled(plan.folder / "logins", config), postfwd(plan.folder, on_tcp=True) as peer:
+        targets = {name: Target.logins(port, token, name) for name in ("allow", "report")}
+        results = plan.load.compare({**targets, "postfwd1": peer}, plan.seconds, plan.rounds)
+    for name in targets:
+        yield Line(f"logins, {name}", f"{results[name].rate:,.0f}/s")
+        yield _ratio(f"{name} / postfwd1", results[name].rate / results["postfwd1"].rate, 2)
 
 
 def redis(plan: Plan) -> Iterator[Line]:
@@ -171,8 +203,8 @@ def million(plan: Plan) -> Iterator[Line]:
         yield Line(
             f"memory for each of {keys:,} users",
             f"{per_user:.0f} bytes",
-            "at most 300",
-            per_user <= 300,
+            "at most 250",
+            per_user <= 250,
         )
         yield _stall("longest wait: growth, window's end, flush, list", stall)
         started = time.monotonic()
@@ -210,6 +242,8 @@ def workers(plan: Plan) -> Iterator[Line]:
         few = plan.load.start(daemon.workers, 5).result()
         many = plan.load.start(daemon.workers, 5, connections=5000).result()
     yield Line("5,000 busy workers / 64", f"{many.rate / few.rate:.2f}, p99 {many.p99_ms:.0f} ms")
+    # A worker gives up after 250 ms.
+    yield Line("their p99.9", f"{many.p999_ms:.0f} ms", "under 250", many.p999_ms < 250)
 
 
 def plugin(plan: Plan) -> Iterator[Line]:
@@ -225,5 +259,18 @@ def plugin(plan: Plan) -> Iterator[Line]:
 
 SCENARIOS = {
     one.__name__: one
-    for one in (peers, policyd, redis, throttles, maps, plans, million, expiry, workers, plugin)
+    for one in (
+        peers,
+        released,
+        logins,
+        policyd,
+        redis,
+        throttles,
+        maps,
+        plans,
+        million,
+        expiry,
+        workers,
+        plugin,
+    )
 }

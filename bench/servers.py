@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bench.load import USER, Target
-from tests.servers.daemon import Daemon
+from tests.servers.daemon import BIN, Daemon
 from tests.servers.process import accepts, free_port, require, stop, wait_until
 from tests.servers.redis import Redis
 
@@ -46,10 +46,12 @@ RULES = rule("smtp", "event=postfix_rcpt") + rule(
 
 
 class Throttled(Daemon):
-    def __init__(self, folder: Path, rules: str) -> None:
+    def __init__(self, folder: Path, rules: str, programs: Path = BIN) -> None:
         port = free_port()
         super().__init__(
-            folder, f'[postfix]\nlisten = ["unix:policy", "inet:127.0.0.1:{port}"]\n{rules}'
+            folder,
+            f'[postfix]\nlisten = ["unix:policy", "inet:127.0.0.1:{port}"]\n{rules}',
+            programs,
         )
         self.policy = Target(self.base_dir / "policy")
         self.policy_on_tcp = Target(port)

@@ -116,13 +116,17 @@ class Listener(Generic[Peer]):
         self.connections.discard(cast(Peer, connection))
 
     async def _drain(self) -> None:
-        self._draining = True
-        for descriptor, _ in self._poller.poll(0, _READS_AT_ONCE):
-            self._by_descriptor[descriptor].on_ready()
-        self._draining = False
-        if self.may_wait and self._batch:
-            self._nursery.start_soon(self._answer_batch)
-        else:
+        """Goes on while requests keep coming, since a turn of the scheduler costs several."""
+        room = _READS_AT_ONCE
+        while room > 0 and (ready := self._poller.poll(0, room)):
+            room -= len(ready)
+            self._draining = True
+            for descriptor, _ in ready:
+                self._by_descriptor[descriptor].on_ready()
+            self._draining = False
+            if self.may_wait and self._batch:
+                self._nursery.start_soon(self._answer_batch)
+                return
             await self._answer_batch()
 
     async def _answer_batch(self) -> None:

@@ -221,7 +221,7 @@ class PostfixSource:
         if stage == "postfix_data":
             connection.asks_at_data = True
             self.header.saw_data(connection.port())
-        elif stage == "postfix_end_of_message":
+        elif stage == "postfix_end_of_message" and self.header.has_symbols:
             self.header.saw_end(connection.client(), connection)
         elif stage == "postfix_mail":
             connection.attributes.update({n: connection.attribute(n) for n in _NAME_AT_MAIL})

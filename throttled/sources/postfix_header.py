@@ -27,6 +27,7 @@ class HeaderTiming:
         # Tagged messages that ended without a DATA request, since the last such request.
         self._misses: dict[str, int] = {}
         self._misses_assumed = _MISSES_TO_GIVE_UP
+        self.has_symbols = False
         self._asked_at_end: dict[str, Connection] = {}
 
     def configure(self, ruleset: Ruleset) -> None:
@@ -36,6 +37,8 @@ class HeaderTiming:
         )
         throttles = at_data - at_rcpt
         tags_at_data = any(limit.symbol for t in throttles for limit in t.limits.limits)
+        everyone = ruleset.throttles.values()
+        self.has_symbols = any(limit.symbol for t in everyone for limit in t.limits.limits)
         self._misses_assumed = 0 if tags_at_data else _MISSES_TO_GIVE_UP
 
     def waits_for_data(self, port: str) -> bool:
