@@ -177,7 +177,8 @@ class Messages:
             message.answers[step], before = _PASSED, message
         answers = message.answers
         if step in answers:
-            if answer := _earlier_answer(message, step, message is before):
+            was_answered = message is before or bool(session and not session.asks_again_if_cut_off)
+            if answer := _earlier_answer(message, step, was_answered):
                 return self._repeat(request, answer)
         elif len(answers) < MAX_STEPS:
             answers[step] = _PASSED
@@ -326,10 +327,10 @@ def _in_context(message: Message, step: Step, context: str) -> Step:
     return step if contexts.get(step, context) == context else (step[0], step[1], context)
 
 
-def _earlier_answer(message: Message, step: Step, in_same_session: bool) -> Answer | None:
+def _earlier_answer(message: Message, step: Step, was_answered: bool) -> Answer | None:
     """None if the request counts again."""
     answer = message.answers[step]
-    if not in_same_session:
+    if not was_answered:
         return answer
     message.repeats = message.repeats or Counter()
     message.repeats[step] += 1
@@ -385,14 +386,17 @@ def _with_tags_and_hold(request: Request, message: Message, outcome: Outcome) ->
     hold, message.hold = outcome if outcome.action in HOLDS else message.hold, None
     if hold:
         outcome = replace(hold, delay_ms=outcome.delay_ms, scores=outcome.scores)
+    fills_the_reply = hold is not None and not session.can_tag_and_hold
     if message.scores and session.can_tag():
-        postponed = hold and not message.is_held
+        postponed = fills_the_reply and not message.is_held
         if not postponed or (stage == "postfix_data" and session.will_ask_again()):
             header, message.scores, message.has_header = message.scores, None, True
             message.hold = hold if postponed else None
             return replace(outcome, header=header)
     message.is_held = message.is_held or hold is not None
-    is_last_chance = stage == "postfix_end_of_message" or (hold and stage == "postfix_data")
+    is_last_chance = stage == "postfix_end_of_message" or (
+        fills_the_reply and stage == "postfix_data"
+    )
     if message.scores and is_last_chance:
         if not request.look:
             names = ("queue_id", "user", "remote_ip")

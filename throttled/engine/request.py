@@ -48,6 +48,10 @@ class Session:
     """
 
     message: "Message | None" = None  # the engine's
+    # If not, a question that it repeats is the client's doing, also from an earlier session.
+    asks_again_if_cut_off = True
+    # Whether one reply can carry both a header and a hold.
+    can_tag_and_hold = False
 
     def can_tag(self) -> bool:
         """Whether a header should be added now."""

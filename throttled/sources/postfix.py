@@ -20,6 +20,7 @@ from throttled.rules.limits import HOLDS
 from throttled.rules.throttle import ALL_FIELDS
 from throttled.rules.watches import needed_fields
 from throttled.sockets import Listening
+from throttled.sources.exim import EximSession
 from throttled.sources.policy_protocol import (
     DUNNO,
     AttributeReader,
@@ -32,7 +33,7 @@ log = logging.getLogger(__name__)
 
 _OWN_ATTRIBUTES = (
     *("protocol_state", "instance", "queue_id", "sasl_username", "client_address"),
-    *("recipient", "recipient_count"),
+    *("recipient", "recipient_count", "mail_server"),
 )
 # A message has no instance yet at MAIL. With the client's address and user, these name it.
 _NAME_AT_MAIL = ("client_port", "sender")
@@ -74,19 +75,23 @@ def _add_and_tidy(event: Event, reads: frozenset[str] | None) -> None:
         event.setdefault("bounce", "yes" if is_bounce(text_of(event["sender"])) else "no")
 
 
+def _is_from_exim(event: Event) -> bool:
+    return event.get("mail_server") == "exim"
+
+
 def _name_at_mail(event: Event) -> str:
     names = ("remote_ip", "user", *_NAME_AT_MAIL)
     return " ".join(text_of(event.get(name)) for name in names)[:_MAX_NAME]
 
 
-def reply_for(outcome: Outcome) -> bytes:
+def reply_for(outcome: Outcome, can_tag_and_hold: bool = False) -> bytes:
     if outcome.smtp_status:
         return format_reply(outcome.smtp_status, outcome.message or "")
+    hold = format_reply("HOLD", outcome.message or "") if outcome.action in HOLDS else b""
     if outcome.header:
-        return format_reply("PREPEND X-Throttle:", symbols_text(outcome.header))
-    if outcome.action in HOLDS:
-        return format_reply("HOLD", outcome.message or "")
-    return DUNNO
+        header = format_reply("PREPEND X-Throttle:", symbols_text(outcome.header))
+        return hold[:-1] + header if can_tag_and_hold else header
+    return hold or DUNNO
 
 
 class PostfixConnection(PolicyConnection, Session):
@@ -187,7 +192,8 @@ class PostfixSource:
             if outcome is ALLOW:
                 connection.reply(DUNNO)
             else:
-                connection.reply(reply_for(outcome), outcome.delay_ms / 1000)
+                reply = reply_for(outcome, _is_from_exim(connection.attributes))
+                connection.reply(reply, outcome.delay_ms / 1000)
 
     def _translate(self, connection: PostfixConnection) -> Request | None:
         event: Event = connection.attributes
@@ -209,6 +215,8 @@ class PostfixSource:
         if "recipients" in event:
             del event["recipients"]
         self.requests[stage] += 1
+        if "mail_server" in event and _is_from_exim(event):
+            return postfix_request(event, EximSession(stage), self._reads)
         if stage != "postfix_rcpt":
             self._learn_hook(connection, stage)
         return postfix_request(event, connection, self._reads)
