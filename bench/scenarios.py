@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bench import dovecot, on_redis
+from bench import held as held_mail
 from bench import plans as with_plans
 from bench import policyd as stand_in
 from bench.load import Load, Target
@@ -257,6 +258,14 @@ def plugin(plan: Plan) -> Iterator[Line]:
     )
 
 
+def held(plan: Plan) -> Iterator[Line]:
+    short, long = (list(held_mail.measure(plan.folder, size)) for size in (5_000, 20_000))
+    for (name, before, _), (_, seconds, wait) in zip(short, long, strict=True):
+        value = f"{seconds:.1f} s, {seconds / before:.1f} times that of 5,000"
+        yield Line(f"20,000: {name}", value, "at most 6 times", seconds / before <= 6)
+        yield Line("  the slowest decision meanwhile", f"{wait * 1000:.0f} ms")
+
+
 SCENARIOS = {
     one.__name__: one
     for one in (
@@ -270,6 +279,7 @@ SCENARIOS = {
         plans,
         million,
         expiry,
+        held,
         workers,
         plugin,
     )

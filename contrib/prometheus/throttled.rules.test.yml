@@ -194,3 +194,18 @@ tests:
             exp_annotations:
               summary: "A limits_from cannot be read, so changes of plan do not apply"
               description: "`throttlectl status` says which, and why."
+
+  - interval: 1m
+    input_series:
+      - series: 'throttled_oldest_queued_seconds{instance="bad"}'
+        values: 86000+60x40
+      - series: 'throttled_oldest_queued_seconds{instance="newsletter"}'
+        values: 18000+60x40
+    alert_rule_test:
+      - alertname: ThrottledMailWaitingLong
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { instance: bad, severity: warning }
+            exp_annotations:
+              summary: "A queued message has waited for more than a day"
+              description: "`throttlectl held` shows whose it is and why, and `throttlectl doctor` whether the timer runs."

@@ -100,3 +100,12 @@ groups:
         annotations:
           summary: "A limits_from cannot be read, so changes of plan do not apply"
           description: "`throttlectl status` says which, and why."
+
+      - alert: ThrottledMailWaitingLong
+        expr: throttled_oldest_queued_seconds > 86400
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "A queued message has waited for more than a day"
+          description: "`throttlectl held` shows whose it is and why, and `throttlectl doctor` whether the timer runs."

@@ -16,6 +16,7 @@ from throttled.rules.known_events import (
     POSTFIX_MESSAGE,
 )
 from throttled.rules.limits import Action
+from throttled.rules.queueing import actions_of, may_queue
 from throttled.rules.throttle import Throttle
 from throttled.text import did_you_mean
 
@@ -55,6 +56,7 @@ def lint(throttle: Throttle) -> Iterator[tuple[str, str]]:
     if terms is None:
         yield "filter", "names no event, so workers report all kinds; add event=NAME"
         return
+    yield from _lint_queue(throttle)
     names = list(dict.fromkeys(filter(None, (term.pattern.literal for term in terms))))
     live = [name for name in names if for_event(tree, name)]
     if not live and all(term.pattern.literal for term in terms):
@@ -79,6 +81,15 @@ def _lint_logins(throttle: Throttle) -> Iterator[tuple[str, str]]:
             "with a few wrong passwords, anyone can lock a user out wherever they have not logged "
             'in before; use type = "ip" or selector = "user;ip", or only delay',
         )
+
+
+def _lint_queue(throttle: Throttle) -> Iterator[tuple[str, str]]:
+    if may_queue(throttle):
+        return
+    if Action.QUEUE in actions_of(throttle):
+        yield "action", "only mail through Postfix can be queued; here `queue` defers or delays"
+    elif "max_queued" in throttle.settings and not throttle.custom:
+        yield "max_queued", 'has no effect without action = "queue"'
 
 
 def _lint_cost(throttle: Throttle) -> Iterator[tuple[str, str]]:

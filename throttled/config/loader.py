@@ -28,6 +28,12 @@ if TYPE_CHECKING:
 __all__ = ["Config", "ConfigError", "load_config", "parse_config"]
 
 MAX_THROTTLES = 1000
+# Each with how its events' names begin, and what a warning calls it.
+_SOURCES_OF_EVENTS = (
+    ("postfix", "postfix_", "Postfix"),
+    ("logins", "login_", "logins"),
+    ("sendmail", "sendmail_", "sendmail"),
+)
 
 
 @dataclass(frozen=True)
@@ -88,18 +94,13 @@ def _read_throttles(root: Table, maps: Maps, settings: Settings) -> list[Throttl
             throttles.append(throttle)
             for setting, warning in lint(throttle):
                 table.warn(setting, warning)
-            if _is_for(throttle, "postfix_") and not settings.postfix_listen:
-                tables.report.add(
-                    ("postfix", "listen"),
-                    "is not set, so rules for Postfix apply only if systemd passes a socket",
-                    warning=True,
-                )
-            if _is_for(throttle, "login_") and not settings.sources["logins"].addresses:
-                tables.report.add(
-                    ("logins", "listen"),
-                    "is not set, so rules for logins apply only if systemd passes a socket",
-                    warning=True,
-                )
+            for source, prefix, said in _SOURCES_OF_EVENTS:
+                if _is_for(throttle, prefix) and not settings.sources[source].addresses:
+                    tables.report.add(
+                        (source, "listen"),
+                        f"is not set, so rules for {said} apply only if systemd passes a socket",
+                        warning=True,
+                    )
     return throttles
 
 

@@ -7,6 +7,7 @@ import click
 
 from throttled.config.loader import ConfigError, load_config
 from throttled.config.paths import DEFAULT_CONFIG
+from throttled.ctl.held_timer import queue_warnings
 from throttled.ctl.link import Link
 from throttled.ctl.options import json_option
 from throttled.ctl.output import print_json, say
@@ -29,6 +30,7 @@ def check(link: Link, file: Path | None, as_json: bool) -> None:
         config = load_config(path)
         errors, of_rows = load_rows(config)
         throttles, warnings = list(config.ruleset.throttles), config.warnings + of_rows
+        warnings += queue_warnings(config)
     except ConfigError as error:
         throttles, warnings, errors = [], [], error.problems
     if as_json:

@@ -38,6 +38,11 @@ def status(link: Link, as_json: bool) -> None:
         say(f"limits:   {feed['throttle']} from {feed['source']}: {read}")
     if state["interventions"]:
         say(f"blocks, exemptions and overrides: {state['interventions']} (list --interventions)")
+    held = state.get("held", {})
+    if held.get("queued") or held.get("held"):
+        say(f"on hold:  {held['queued']:,} queued, {held['held']:,} held (throttlectl held)")
+    if held.get("error"):
+        say(f"error: {held['error']}", "red")
     if store["error"]:
         say(f"error: the store is degraded: {store['error']}", "red")
     for error in state["errors"]:

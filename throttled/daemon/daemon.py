@@ -54,7 +54,7 @@ class Daemon:
         self.reload_problems: list[str] = []
         store, self.local_store = open_stores(settings.store, settings.state_dir, settings.max_keys)
         self.engine = Engine(config.ruleset, store)
-        self.held_file = HeldFile(settings.state_dir, self._answer_in_tasks)
+        self.held_file = HeldFile(settings.state_dir)
         self.engine.held.journal = self.held_file
         self.workers = WorkerSource(self.engine)
         self.postfix = PostfixSource(self.engine)
@@ -103,11 +103,6 @@ class Daemon:
     def _tell_admin(self, alert: Alert) -> None:
         self.webhook.post_later(alert)
         self.on_demand.mail_later(alert)
-
-    def _answer_in_tasks(self) -> None:
-        """From now on a reply may wait for a record, and its listener must go on reading."""
-        for listener in self.listeners.values():
-            listener.may_wait = True
 
     def _apply(self, config: Config) -> None:
         self.config, self.loaded_at, self.reload_problems = config, time.time(), []

@@ -8,9 +8,6 @@ from throttled.engine.audit import audit
 from throttled.engine.engine import Engine
 from throttled.hold_queue import PAGE, Sighting
 
-# Root can wait, and must not take a message off hold before its payment is on record.
-_SAVING_SECONDS = 5
-
 
 class HeldCommands:
     def __init__(
@@ -46,7 +43,8 @@ class HeldCommands:
             else:
                 audit("release", key, self._who(login))
                 taken = await release.take_all(self._engine, key)
-        await self._held.journal.saved(_SAVING_SECONDS)
+        # Root must not take a message off hold before its payment is on record.
+        await self._held.journal.saved()
         await self._send(taken.queue_ids)
         return taken.blocked
 

@@ -48,12 +48,17 @@ class _DaemonCollector(Collector):
             ),
         ):
             yield CounterMetricFamily(f"throttled_{name}", text, value)
+        queued, held, oldest_at = engine.held.summary()
+        waited = 0 if oldest_at is None else max(int(engine.clock() - oldest_at), 0)
         stale = daemon.reload_problems or any(file.error for file in daemon.config.maps)
         for name, text, value in (
             ("live_keys", "Keys held on this host.", store.keys),
             ("max_keys", "The setting max_keys.", daemon.config.settings.max_keys),
             ("store_up", "0 while the store is degraded.", store.error is None),
             ("config_ok", "0 after a failed reload, or while a map is broken.", not stale),
+            ("queued_messages", "Messages that wait for room in a limit.", queued),
+            ("held_messages", "Messages that wait for an admin.", held),
+            ("oldest_queued_seconds", "How long the oldest queued message has waited.", waited),
             ("limits_from_up", "0 while a source fails.", not any(f["error"] for f in feeds)),
             ("limits_from_wrong_rows", "Rows skipped.", sum(f["wrong_rows"] for f in feeds)),
             (

@@ -28,7 +28,6 @@ def status_of(daemon: Daemon) -> dict[str, Any]:
         # With its fraction, as doctor compares it with the times of the config's files.
         "loaded_at": daemon.loaded_at,
         "errors": daemon.reload_problems
-        + [*filter(None, [daemon.held_file.error])]
         + [file.error for file in daemon.config.maps if file.error],
         "warnings": daemon.warnings() + daemon.on_demand.warnings(),
         "limits_from": [feed.status() for feed in daemon.on_demand.feeds],
@@ -42,6 +41,7 @@ def status_of(daemon: Daemon) -> dict[str, Any]:
         "held": {
             **engine.held.summary()._asdict(),
             "last_release_at": engine.queue.last_run_at,
+            "error": daemon.held_file.error,
         },
         "events": statistics.events,
         "interventions": len(engine.interventions.current()),

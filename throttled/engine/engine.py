@@ -37,9 +37,6 @@ from throttled.stores.base import Clock, Store
 
 log = logging.getLogger(__name__)
 
-# How long a hold waits for its record to be written. Without one, a crash would strand the message.
-_RECORDING_SECONDS = 0.25
-
 
 class Engine:
     """Decides for every source, so that the same question always gets the same answer.
@@ -81,12 +78,16 @@ class Engine:
         self.blocks.review(former)
 
     async def answer(self, requests: Sequence[Request]) -> list[Outcome]:
-        """Decide in order, and charge each request all or nothing. No count waits for the disk."""
+        """Decide in order, and charge each request all or nothing. Never waits for the disk.
+
+        A source tells its server to hold a message only after `held.journal.saved`. Without the
+        record, a crash would strand that message.
+        """
         started = time.perf_counter()
         if logins := [request for request in requests if request.ability.is_login]:
             await self._logins.recognise(logins)
         bills = await self._weigh(requests)
-        statistics, last_held = self.statistics, self.held.last_number
+        statistics = self.statistics
         outcomes: list[Outcome] = []
         counted: Charges = []
         refunds: Charges = []
@@ -104,8 +105,6 @@ class Engine:
         statistics.add(events, counted, time.perf_counter() - started)
         if refunds:
             await self.store.give_back([*filter(self._still_fits, dict.fromkeys(refunds))])
-        if self.held.last_number != last_held:
-            await self.held.journal.saved(_RECORDING_SECONDS)
         return outcomes
 
     def end_session(self, session: Session) -> None:

@@ -90,8 +90,8 @@ class Journal:
     def put(self, queue_id: str, message: HeldMessage | None) -> None:
         """Note a change, without waiting."""
 
-    async def saved(self, seconds: float) -> None:
-        """Wait until the changes so far would survive our own death, but no longer than that."""
+    async def saved(self) -> None:
+        """Wait until the changes so far would survive our own death, or for a few seconds."""
 
 
 class HeldMail:

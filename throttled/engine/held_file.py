@@ -9,7 +9,6 @@ import logging
 import os
 import sqlite3
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 import trio
@@ -21,6 +20,7 @@ log = logging.getLogger(__name__)
 
 FILE_NAME = "held.sqlite"
 VERSION = 1
+_PATIENCE_SECONDS = 3  # less than Postfix has
 _SYNC_SECONDS = 1
 _RETRY_SECONDS = 1
 _SCHEMA = f"""
@@ -38,8 +38,7 @@ COMMIT;
 class HeldFile(Journal):
     """Owns the connection, and the changes that are not written yet."""
 
-    def __init__(self, folder: Path, on_write: Callable[[], None] = lambda: None) -> None:
-        self._on_write = on_write
+    def __init__(self, folder: Path) -> None:
         self.path = folder / FILE_NAME
         self._connection: sqlite3.Connection | None = None
         self._changes: dict[str, HeldMessage | None] = {}
@@ -62,7 +61,7 @@ class HeldFile(Journal):
             log.error("%s; until it is read at a restart, its mail stays on hold", self.error)
             return []
         except (sqlite3.DatabaseError, ValueError, TypeError, KeyError) as error:
-            self._close()
+            self.close()
             aside = self.path.with_name(f"{FILE_NAME}.damaged-{int(time.time())}")
             for suffix in ("", "-wal", "-shm"):
                 with contextlib.suppress(OSError):
@@ -78,11 +77,11 @@ class HeldFile(Journal):
         self._changes[queue_id] = message
         self._changed.set()
 
-    async def saved(self, seconds: float) -> None:
+    async def saved(self) -> None:
         """Once the disk has been too slow, nobody waits until it has caught up."""
         written = self._written if self._changes else self._writing
         if written is not None and not self._is_behind and not self.error:
-            with trio.move_on_after(seconds) as patience:
+            with trio.move_on_after(_PATIENCE_SECONDS) as patience:
                 await written.wait()
             self._is_behind = patience.cancelled_caught
 
@@ -103,7 +102,7 @@ class HeldFile(Journal):
                 if self._changes:
                     await self._write_changes()
                 if self._connection:
-                    await trio.to_thread.run_sync(self._close)
+                    await trio.to_thread.run_sync(self.close)
 
     async def _sync_soon(self) -> None:
         """A commit only reaches the kernel. This takes it through a loss of power."""
@@ -119,7 +118,6 @@ class HeldFile(Journal):
     async def _write_changes(self) -> None:
         changes, self._changes, self._changed = self._changes, {}, trio.Event()
         self._writing, self._written = self._written, trio.Event()
-        self._on_write()
         try:
             with trio.CancelScope(shield=True):
                 await trio.to_thread.run_sync(self._write, changes)
@@ -166,7 +164,7 @@ class HeldFile(Journal):
             self._connection = connection
         return self._connection
 
-    def _close(self) -> None:
+    def close(self) -> None:
         if self._connection:
             self._connection.close()
             self._connection = None

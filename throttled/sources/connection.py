@@ -8,10 +8,13 @@ import contextlib
 import select
 import socket
 from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable
 from typing import Protocol, Self
 
 _READ_SIZE = 32 * 1024
 MAX_INBOX = 128 * 1024
+
+Wait = Callable[[], Awaitable[None]]
 
 
 class BadRequestError(Exception):
@@ -27,7 +30,9 @@ class Host(Protocol):
 
     def watch(self, connection: "Connection", before: int, events: int) -> None: ...
     def enqueue(self, connection: "Connection") -> None: ...
-    def send_later(self, connection: "Connection", reply: bytes, seconds: float) -> None: ...
+    def send_later(
+        self, connection: "Connection", reply: bytes, seconds: float, once: Wait | None
+    ) -> None: ...
     def dismiss(self, connection: "Connection", error: Exception) -> None: ...
     def forget(self, connection: "Connection") -> None: ...
 
@@ -72,10 +77,10 @@ class Connection(ABC):
     def closed(self) -> None:  # noqa: B027
         """Called once, at the end."""
 
-    def reply(self, data: bytes, after: float = 0) -> None:
-        """Answer the request in hand, now or after some seconds."""
-        if after:
-            self._host.send_later(self, data, after)
+    def reply(self, data: bytes, after: float = 0, once: Wait | None = None) -> None:
+        """Answer the request in hand, now or after some seconds, and `once` that has ended."""
+        if after or once:
+            self._host.send_later(self, data, after, once)
             return
         self._replying = True
         self._outbox += data

@@ -18,7 +18,7 @@ from typing import Any, Generic, Protocol, TypeVar, cast
 import trio
 
 from throttled.sockets import DEFAULT_MAX_CONNECTIONS, LOOPBACK, AllowedNetwork
-from throttled.sources.connection import BadRequestError, Connection
+from throttled.sources.connection import BadRequestError, Connection, Wait
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +63,7 @@ class Listener(Generic[Peer]):
         self._sockets = sockets
         self._batch: list[Any] = []  # of Peer
         self._draining = False
-        self.may_wait = may_wait
+        self._may_wait = may_wait
         self._held: set[Connection] = set()
         self._by_descriptor: dict[int, Connection] = {}
         self._poller: select.epoll
@@ -99,9 +99,11 @@ class Listener(Generic[Peer]):
             self._nursery.start_soon(self._answer_batch)
         self._batch.append(connection)
 
-    def send_later(self, connection: Connection, reply: bytes, seconds: float) -> None:
+    def send_later(
+        self, connection: Connection, reply: bytes, seconds: float, once: Wait | None = None
+    ) -> None:
         self._held.add(connection)
-        self._nursery.start_soon(self._hold, connection, reply, seconds)
+        self._nursery.start_soon(self._hold, connection, reply, seconds, once)
 
     def dismiss(self, connection: Connection, error: Exception) -> None:
         if isinstance(error, BadRequestError):
@@ -124,7 +126,7 @@ class Listener(Generic[Peer]):
             for descriptor, _ in ready:
                 self._by_descriptor[descriptor].on_ready()
             self._draining = False
-            if self.may_wait and self._batch:
+            if self._may_wait and self._batch:
                 self._nursery.start_soon(self._answer_batch)
                 return
             await self._answer_batch()
@@ -143,9 +145,13 @@ class Listener(Generic[Peer]):
                 if unanswered and connection not in self._held:
                     connection.reply(connection.fail_open())
 
-    async def _hold(self, connection: Connection, reply: bytes, seconds: float) -> None:
+    async def _hold(
+        self, connection: Connection, reply: bytes, seconds: float, once: Wait | None
+    ) -> None:
         try:
             await trio.sleep(seconds)
+            if once:
+                await once()
         finally:
             # Also at shutdown: the peer then gets its answer early, and not an error.
             self._held.discard(connection)

@@ -192,8 +192,9 @@ class PostfixSource:
             if outcome is ALLOW:
                 connection.reply(DUNNO)
             else:
+                saved = self.engine.held.journal.saved if outcome.action in HOLDS else None
                 reply = reply_for(outcome, _is_from_exim(connection.attributes))
-                connection.reply(reply, outcome.delay_ms / 1000)
+                connection.reply(reply, outcome.delay_ms / 1000, saved)
 
     def _translate(self, connection: PostfixConnection) -> Request | None:
         event: Event = connection.attributes

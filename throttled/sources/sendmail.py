@@ -39,7 +39,7 @@ class MilterConnection(Connection, Session):
 
     def queue_id(self) -> str | None:
         queue_id = self.due.queue_id if isinstance(self.due, Submission) else None
-        return queue_id if is_queue_id(queue_id) else None
+        return queue_id if is_queue_id(queue_id) and self.is_local() else None
 
 
 class SendmailSource:
@@ -66,12 +66,13 @@ class SendmailSource:
                 asking.append((connection, message))
                 requests.append(Request(await self._event(message), HOLD, session=connection))
             else:
-                log.warning("sendmail: passing a message without a queue ID, the milter macro i")
+                log.warning("sendmail: passing a message that has no ID in this host's queue")
                 connection.reply(verdict(message))
         outcomes = await self._engine.answer(requests) if requests else []
         for (connection, message), outcome in zip(asking, outcomes, strict=True):
             hold = outcome.message or "" if outcome.action in HOLDS else None
-            connection.reply(verdict(message, hold, symbols_text(outcome.scores)))
+            saved = None if hold is None else self._engine.held.journal.saved
+            connection.reply(verdict(message, hold, symbols_text(outcome.scores)), once=saved)
 
     async def _event(self, message: Submission) -> Event:
         event: Event = {

@@ -16,6 +16,8 @@ from throttled.ctl.doctor import (
     logins,
     plans,
     postfix,
+    queue,
+    sendmail,
     sockets,
     store,
     throttles,
@@ -36,6 +38,8 @@ _AREAS = {
     "dovecot": dovecot.check,
     "logins": logins.check,
     "postfix": postfix.check,
+    "sendmail": sendmail.check,
+    "queue": queue.check,
     "throttles": throttles.check,
 }
 _COLOURS = {"ok": "green", "skipped": "cyan", "warning": "yellow", "error": "red"}
