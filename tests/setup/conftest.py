@@ -5,6 +5,7 @@ from tests.doctor.conftest import doctor, doctor_arguments, examine, throttlectl
 from tests.servers.dovecot import Dovecot
 from tests.setup.postfix_site import PostfixSite
 from throttled.ctl.cli import main
+from throttled.ctl.setup.postfix import Postfix
 
 
 @pytest.fixture
@@ -34,6 +35,13 @@ def set_up_postfix(site):
         return result.output
 
     return run
+
+
+@pytest.fixture
+def unchecked(monkeypatch):
+    """For tests about the text of the files: `postfix check` takes a second."""
+    monkeypatch.setattr(Postfix, "check", lambda self: None)
+    monkeypatch.setattr(Postfix, "take_up", lambda self: "")
 
 
 @pytest.fixture

@@ -73,12 +73,12 @@ class PostfixSite(Postfix):
         (self.config_dir / name).write_bytes(content)
         os.utime(self.config_dir / name, (1, 1))
 
-    def smtpd_processes(self):
+    def processes(self, program):
         found = set()
         for stat in Path("/proc").glob("[0-9]*/stat"):
             with contextlib.suppress(OSError):
                 pid, name, _, parent, *_ = stat.read_text().split()
-                if (name, parent) == ("(smtpd)", str(self.process.pid)):
+                if (name, parent) == (f"({program})", str(self.process.pid)):
                     found.add(pid)
         return found
 

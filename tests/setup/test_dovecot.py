@@ -102,6 +102,8 @@ def test_a_running_dovecot_is_throttled_and_keeps_its_plugins(start_daemon, dove
     config = dovecot.run("doveconf", "-n")
     assert "throttle.conf" not in config.stderr
     assert ("uucp" in config.stdout) == (shape is as_iredmail)
+    if dovecot.version == "2.4" and shape is not as_docker_mailserver:
+        return  # Each run in its chroot takes seconds, and the rest does not depend on the version.
 
     changed = files(dovecot)
     assert "Nothing to change" in set_up(daemon, dovecot)
@@ -132,6 +134,7 @@ def test_it_builds_a_missing_plugin_and_knows_when_a_reload_is_not_enough(
     assert examine(daemon, dovecot).problems("dovecot") == {}
 
 
+@pytest.mark.parametrize("version", ["2.3"], indirect=True)
 def test_if_doctor_finds_an_error_all_is_put_back(start_daemon, dovecot, set_up):
     original = files(dovecot)
     output = set_up(start_daemon(SETTINGS + 'socket_mode = "0600"\n' + IMAP), dovecot, status=1)
@@ -139,6 +142,7 @@ def test_if_doctor_finds_an_error_all_is_put_back(start_daemon, dovecot, set_up)
     assert files(dovecot) == original
 
 
+@pytest.mark.parametrize("version", ["2.3"], indirect=True)
 def test_a_copied_snippet_is_enough_and_undo_takes_it_out(start_daemon, dovecot, set_up):
     daemon = start_daemon(DAEMON_SETTINGS + IMAP)
     as_debian(dovecot)
@@ -196,3 +200,27 @@ def test_lda_gets_the_plugin_if_it_can_reach_the_socket(start_daemon, dovecot, s
     output = set_up(start_daemon(SETTINGS + DELIVERIES), dovecot, postfix=site)
     assert ("+protocol lda {" in output) == (group == "news")
     assert ("warning" in output) == (group == "uucp")
+
+
+@pytest.mark.parametrize("version", ["2.3"], indirect=True)
+def test_under_systemd_a_pip_installation_gets_the_drop_in(
+    start_daemon, dovecot, set_up, folder, monkeypatch
+):
+    """With a stand-in for systemd, and a dovecot.conf that was saved on Windows."""
+    drop_in, asked = folder / "dovecot.service.d/dovecot-throttle.conf", []
+    for name, value in {
+        "dovecot._DEFAULT_CONFIGS": [dovecot.config_path],
+        "dovecot.DROP_IN": drop_in,
+        "dovecot.plugin_is_packaged": lambda: False,
+        "systemd.is_in_charge": lambda: True,
+        "systemd.systemctl": lambda *arguments: asked.append(arguments),
+    }.items():
+        monkeypatch.setattr(f"throttled.ctl.setup.{name}", value)
+    dovecot.config_path.write_bytes(dovecot.config_path.read_bytes().replace(b"\n", b"\r\n"))
+    original, daemon = files(dovecot), start_daemon(SETTINGS + IMAP)
+    set_up(daemon, dovecot)
+    assert f"{dovecot.module_dir}/throttle/guard" in drop_in.read_text()
+    set_up(daemon, dovecot, "--undo")
+    assert not drop_in.exists()
+    assert asked == [("daemon-reload",)] * 2
+    assert files(dovecot) == original

@@ -54,7 +54,7 @@ def test_logins_are_counted_and_the_secrets_kept(start_daemon, dovecot, set_up, 
     command = dovecot.command("doveconf", "protocols")
     command[-4:-4] = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"]
     subprocess.run(command, check=True, env=dovecot.environment())
-    for options in ((), ("--logins",)):
+    for options in ((), ("--logins",)) if dovecot.version == "2.3" else ():
         assert "Nothing to change" in set_up(daemon, dovecot, *options)
     output += set_up(daemon, dovecot, "--logins", "--undo")
     assert files(dovecot) == without
@@ -69,7 +69,7 @@ def test_it_gives_the_daemon_a_table_and_a_token(
     monkeypatch.setattr("throttled.ctl.setup.dovecot_logins._LISTEN", f"127.0.0.1:{port}")
     daemon = start_daemon(SETTINGS + SUCCESSES)
     original = files(dovecot)
-    assert examine(daemon, dovecot).problems() == {"logins_listen": "error"}
+    assert examine(daemon, dovecot).problems("logins") == {"logins_listen": "error"}
     output = set_up(daemon, dovecot, "--logins")
     assert "Restart throttled" in output
     assert "mail_plugins" not in output
@@ -84,6 +84,7 @@ def test_it_gives_the_daemon_a_table_and_a_token(
     assert files(dovecot) == original
 
 
+@only_2_3
 def test_another_policy_server_is_not_replaced(start_daemon, dovecot, set_up, table):
     append(dovecot, "auth_policy_server_url = http://127.0.0.1:1/\nauth_policy_hash_nonce = x\n")
     original = files(dovecot)

@@ -57,10 +57,10 @@ def verdicts(site):
 def after_reload(site, change):
     """Old smtpd processes go on answering until they have seen the reload."""
     before = site.log.count("reload -- version")
-    old = site.smtpd_processes()
+    old = site.processes("smtpd")
     assert "Reloaded Postfix" in change()
     wait_until(lambda: site.log.count("reload -- version") > before, "the reload")
-    wait_until(lambda: not old & site.smtpd_processes(), "the old processes to end")
+    wait_until(lambda: not old & site.processes("smtpd"), "the old processes to end")
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -79,8 +79,10 @@ def test_no_verdict_changes_and_just_what_is_accepted_counts_once(
         if b"content_filter = " in original["main.cf"]:
             wait_until(lambda: len(site.filter.answers) >= 2 * messages, "the filter")
             assert set(site.filter.answers) == {"250 2.0.0 passed on"}
+    # There, a client that a table permits is refused only by the relay list, which asks first.
+    charged_too = shape == "iredmail"
     assert {name: count for (name, *_), count in daemon.counts().items()} == {
-        "rcpt": len(accepted) - messages,
+        "rcpt": len(accepted) - messages + charged_too,
         "data": messages,
         "end_of_message": messages,
     }
@@ -99,13 +101,6 @@ def test_no_verdict_changes_and_just_what_is_accepted_counts_once(
 
 def backups_of(site):
     return list(site.config_dir.glob("*.before-throttled-*"))
-
-
-@pytest.fixture
-def unchecked(monkeypatch):
-    """For tests about the text of the files: `postfix check` takes a second."""
-    monkeypatch.setattr(Postfix, "check", lambda self: None)
-    monkeypatch.setattr(Postfix, "take_up", lambda self: "")
 
 
 def test_it_shows_the_change_and_asks(site, daemon, set_up_postfix):

@@ -35,19 +35,22 @@ class Postfix:
             raise click.ClickException("Postfix is not installed: there is no postconf")
         self._installation, self._postconf, self._postfix = installation, postconf, postfix
         self._sendmail = sendmail
-        self.areas = ["postfix"]
+        self.areas: list[str] = []
         self._folder = installation.postfix_config or Path(
             output_of(postconf, "-h", "config_directory").strip()
         )
         self._main, self._master = map(self._read, ("main.cf", "master.cf"))
 
     def edits(self) -> list[Edit]:
-        read_services(self._postconf, self._folder)  # so that a complaint names the real file
+        has_smtpd = bool(read_services(self._postconf, self._folder))
+        if not has_smtpd and not self._sendmail:
+            raise UnsureError("master.cf has no smtpd. For mail from sendmail, add --sendmail")
         main, master = MainCf(self._main), MasterCf(self._master)
         with tempfile.TemporaryDirectory(prefix="throttled-setup-") as staging:
             trial = Trial(self._postconf, self._folder, Path(staging))
-            if not self._sendmail or self._installation.addresses("postfix"):
+            if not self._sendmail or (has_smtpd and self._installation.addresses("postfix")):
                 main, master = self._hooked(main, master, trial)
+                self.areas.append("postfix")
             if not self._sendmail:
                 return self._edits(main, master)
             address = self._address("sendmail", trial.plain_smtpd(main, master))
