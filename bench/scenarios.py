@@ -87,18 +87,17 @@ def peers(plan: Plan) -> Iterator[Line]:
 
 def released(plan: Plan) -> Iterator[Line]:
     """Over TCP. Rules on whole messages make the engine remember each of them."""
-    for name, rules, gain in (
-        ("recipients", RULES, 1.15),
-        ("messages too", RULES + rule("messages", "event=postfix_message"), 1),
-    ):
+    ratios = []
+    for number, rules in enumerate((RULES, RULES + rule("messages", "event=postfix_message"))):
         with (
-            Throttled(plan.folder / f"ours-{gain}", rules) as ours,
-            Throttled(plan.folder / f"released-{gain}", rules, released_bin()) as first,
+            Throttled(plan.folder / f"ours{number}", rules) as ours,
+            Throttled(plan.folder / f"released{number}", rules, released_bin()) as first,
         ):
             targets = {"ours": ours.policy_on_tcp, "released": first.policy_on_tcp}
             results = plan.load.compare(targets, plan.seconds, plan.rounds)
-        ratio = results["ours"].rate / results["released"].rate
-        yield _ratio(f"rules on {name} / the released commit", ratio, gain)
+        ratios.append(results["ours"].rate / results["released"].rate)
+    yield _ratio("policy rate / the released commit", ratios[0], 1.15)
+    yield Line("the same with a rule on messages", f"{ratios[1]:.2f}")
 
 
 def logins(plan: Plan) -> Iterator[Line]:

@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 MAX_STEPS = 2000
 MAX_BYTES = 16 * 1024 * 1024
 _MAX_PAID = 10_000
-_MAX_ENDED = 500
+_MAX_ENDED = 200
 _MAX_PASSED = 4000
 _MAX_TEXT = 600
 # Several restriction lists may ask about one recipient. Beyond that, it is the client's doing.
@@ -48,6 +48,7 @@ _CHARGE_BYTES = 400
 # The stage; the recipient or, later, their number; and the policy context if it is a further one.
 Step = tuple[str, str, str | None]
 Charges = list[Charge[Limits]]
+Identity = tuple[str, str, Sequence[bytes]]
 
 
 class Answer(NamedTuple):
@@ -64,7 +65,7 @@ class Message:
     has_recipient = False
     # The throttles and keys that postfix_message has been charged to. With `distinct` the values
     # belong to it, since each recipient may bring a new one.
-    counted: frozenset[tuple[str, str, Sequence[bytes]]] = frozenset()
+    counted: frozenset[Identity] = frozenset()
     # What MAIL had paid and has got back, in case a recipient passes after all.
     owed: tuple[Charge[Limits], ...] = ()
     refusal: Outcome | None = None
@@ -283,30 +284,41 @@ class Messages:
         too_early = self._too_early_for[request.event["event"]]
         event = {**request.event, "event": POSTFIX_MESSAGE}
         offered = self._precedence.bill_for(request, event, too_early)
-        offered += [charge.again() for charge in message.owed]
-        skipped = dict.fromkeys(too_early, "it counts this message at a later stage")
-        refused_by = message.refused_by
+        if message.owed:
+            offered += [charge.again() for charge in message.owed]
+        reasons = request.trace.reasons if request.trace else {}
+        for name in too_early:
+            reasons[name] = "it counts this message at a later stage"
         if message.refusal and (
-            refused_by is None or any(charge.meter.name in refused_by for charge in offered)
+            message.refused_by is None
+            or not message.refused_by.isdisjoint(charge.meter.name for charge in offered)
         ):
             bill.settled = message.refusal
-            skipped |= {c.meter.name: "the message is refused already" for c in (*bill, *offered)}
-            bill[:] = [charge for charge in bill if charge.meter.count_refused]
-            offered[:] = [charge for charge in offered if charge.meter.count_refused]
-        bill.block = bill.block or offered.block
-        # A filter such as event=postfix_* matches both events, but this is only one request.
-        billed = [charge.meter.name for charge in bill]
+            for charges in (bill, offered):
+                reasons |= {c.meter.name: "the message is refused already" for c in charges}
+                charges[:] = [charge for charge in charges if charge.meter.count_refused]
+        if offered.block and not bill.block:
+            bill.block = offered.block
         due = []
         for charge in offered:
-            if (charge.meter.name, charge.key, charge.digests) in message.counted:
-                skipped[charge.meter.name] = "it has counted this message already"
-            elif charge.meter.name not in billed:
+            name = charge.meter.name
+            if message.counted and _identity(charge) in message.counted:
+                reasons[name] = "it has counted this message already"
+                continue
+            # A filter such as event=postfix_* matches both events, but this is only one request.
+            for billed in bill:
+                if billed.meter.name == name:
+                    break
+            else:
                 due.append(charge)
         bill += due
         # A blocked request is never weighed, so the message has nothing to settle.
-        bill.of_message = () if bill.block else due
-        if request.trace:
-            request.trace.reasons |= skipped
+        if not bill.block:
+            bill.of_message = due
+
+
+def _identity(charge: Charge[Limits]) -> Identity:
+    return charge.meter.name, charge.key, charge.digests
 
 
 def _question(request: Request) -> int:
@@ -352,11 +364,8 @@ def _note_message_charges(request: Request, message: Message, bill: Bill, refuse
             )
         elif own.action is Action.HOLD:
             message.hold = own
-    message.counted |= {
-        (c.meter.name, c.key, c.digests)
-        for c in bill.of_message
-        if c.meter.count_refused or not refused
-    }
+    paid = [c for c in bill.of_message if c.meter.count_refused] if refused else bill.of_message
+    message.counted = message.counted.union(map(_identity, paid))
 
 
 def _give_back(message: Message, stage: str, refusal: Outcome) -> Charges:
@@ -366,10 +375,8 @@ def _give_back(message: Message, stage: str, refusal: Outcome) -> Charges:
     refunds = [charge for charge in message.paid if not charge.meter.count_refused]
     message.paid = []
     if stage == "postfix_rcpt":
-        message.owed = tuple(
-            c for c in refunds if (c.meter.name, c.key, c.digests) not in message.counted
-        )
-        message.counted -= {(c.meter.name, c.key, c.digests) for c in refunds}
+        message.owed = tuple(c for c in refunds if _identity(c) not in message.counted)
+        message.counted = message.counted.difference(map(_identity, refunds))
     elif refunds:
         # A client may go on after a refused DATA, and would have its recipients for nothing.
         message.refusal, message.refused_by = refusal, None
