@@ -47,7 +47,7 @@ class Smtpd:
                     break
         return [reply for reply in replies if reply != "DUNNO"]
 
-    def send_later(self, connection, reply, seconds):
+    def send_later(self, connection, reply, seconds, once):
         self.held_for = seconds
         connection.reply(reply)
 
