@@ -76,7 +76,8 @@ static void probe(void)
 		(void)send(session.waiter.fd, " ", 1, MSG_OOB | MSG_NOSIGNAL);
 }
 
-static unsigned int sleep_ms(unsigned int delay_ms)
+/* A half-close is late after `late_ms`. */
+static unsigned int sleep_ms(unsigned int delay_ms, unsigned int late_ms)
 {
 	/* A master that stops or reloads sends no signal: it closes this pipe. */
 	bool ends_with_master = master_service->die_with_master &&
@@ -100,7 +101,7 @@ static unsigned int sleep_ms(unsigned int delay_ms)
 			session.gone = TRUE;
 		} else if (client->revents != 0) {
 			session.half_closed = TRUE;
-			session.gone = session.waiter.late_close_is_hangup && before >= LATE_CLOSE_MS;
+			session.gone = session.waiter.late_close_is_hangup && before >= late_ms;
 			probe();
 			until = I_MAX(until, slept + PROBE_MS);
 		} else if (session.silent_ms >= KEEP_ALIVE_MS) {
@@ -136,7 +137,7 @@ unsigned int delay_pay_up_to(unsigned int limit_ms)
 		return 0;
 	session.owed_ms -= due;
 
-	unsigned int slept = sleep_ms(due);
+	unsigned int slept = sleep_ms(due, LATE_CLOSE_MS);
 	total_ms += slept;
 	return slept;
 }
@@ -148,7 +149,7 @@ unsigned int delay_pay(void)
 
 void delay_linger(unsigned int linger_ms)
 {
-	(void)sleep_ms(linger_ms);
+	(void)sleep_ms(linger_ms, 0);
 }
 
 bool delay_client_is_gone(void)

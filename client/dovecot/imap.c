@@ -339,7 +339,9 @@ static void send_tagline(struct client_command_context *cmd, const char *reply)
 
 	struct account account = close_account(listed);
 	event_unref(&account.event);
-	if (account.watched || command_may_match(COMMAND_EVENT, cmd->event, cmd->name)) T_BEGIN {
+	if (!account.started)
+		account.watched = command_may_match(COMMAND_EVENT, cmd->event, cmd->name);
+	if (account.watched) T_BEGIN {
 		report_answered(cmd, &account, reply);
 	} T_END;
 	if (delay_owed_ms() > 0) {

@@ -159,7 +159,10 @@ static bool receive(struct reply *answer_r, int64_t deadline)
 static bool connect_and_greet(int64_t deadline)
 {
 	if ((peer.fd = net_connect_unix(peer.path)) < 0) {
+		bool is_lda = strcmp(master_service_get_name(master_service), "lda") == 0;
+
 		return fail("cannot connect: %m%s", errno != EACCES ? "" :
+			    is_lda ? " (give the socket the group that dovecot-lda runs with)" :
 			    " (add the socket's group to the service's extra_groups)");
 	}
 	fd_close_on_exec(peer.fd, TRUE);

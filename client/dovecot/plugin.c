@@ -13,6 +13,7 @@
 #include "link.h"
 #include "plugin.h"
 #include "socket-path.h"
+#include "transfer.h"
 
 EXPORTED void throttle_plugin_init(struct module *module);
 EXPORTED void throttle_plugin_deinit(void);
@@ -49,6 +50,7 @@ bool plugin_begin_session(struct mail_user *user, const struct service_events *e
 		delay_init();
 	started = TRUE;
 	delay_new_session(waiter);
+	transfer_new_session();
 	events_start(events);
 	return TRUE;
 }

@@ -91,7 +91,7 @@ static void event_created(struct event *event)
 {
 	struct client *client = session.client;
 
-	if (client != NULL && is_from_command_loop(event) && report_has_part(COMMAND_EVENT, "before"))
+	if (client != NULL && is_from_command_loop(event) && report_has_part(COMMAND_EVENT, "look"))
 		gate_output(client->output, &session.transfer, client->user, before_reply);
 }
 

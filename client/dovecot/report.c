@@ -16,6 +16,15 @@ static struct value look_up(const void *subject, const char *name)
 	return fields_get(subject, name);
 }
 
+/* Before a command has run, a field that it lacks may yet come. */
+static struct value look_up_so_far(const void *subject, const char *name)
+{
+	struct value value = fields_get(subject, name);
+	bool may_come = value.type == VALUE_MISSING && strcmp(name, "master_user") != 0;
+
+	return may_come ? (struct value){ .type = VALUE_UNKNOWN } : value;
+}
+
 static void add_field(ARRAY_TYPE(field) *fields, const struct subject *subject, const char *name)
 {
 	const struct field *known;
@@ -28,11 +37,14 @@ static void add_field(ARRAY_TYPE(field) *fields, const struct subject *subject, 
 	array_push_back(fields, &field);
 }
 
-static bool may_send(const struct rules *rules, const struct report *report)
+static bool is_look(const char *part)
 {
-	const char *part = null_strcmp(report->part, "look") == 0 ? "before" : report->part;
+	return null_strcmp(part, "look") == 0;
+}
 
-	return part == NULL || rules_have_part(rules, report->subject->name, part);
+static bool may_send(const struct rules *rules, const char *event_name, const char *part)
+{
+	return part == NULL || rules_have_part(rules, event_name, is_look(part) ? NULL : part);
 }
 
 static const struct field *collect(const struct rules *rules, const void *context,
@@ -45,7 +57,7 @@ static const struct field *collect(const struct rules *rules, const void *contex
 	bool wants_all = FALSE;
 
 	/* The link has just read its input, and may now have another daemon's rules. */
-	if (!may_send(rules, report))
+	if (!may_send(rules, subject->name, report->part))
 		return NULL;
 	t_array_init(&fields, 16);
 	array_push_back(&fields, &name);
@@ -71,8 +83,8 @@ struct verdict report_part(const struct subject *subject, const char *part)
 	const struct rules *rules = link_rules();
 	const struct report report = { subject, part };
 
-	if (rules == NULL || !may_send(rules, &report) ||
-	    !rules_want(rules, subject->name, look_up, subject))
+	if (rules == NULL || !may_send(rules, subject->name, part) ||
+	    !rules_want(rules, subject->name, is_look(part) ? look_up_so_far : look_up, subject))
 		return (struct verdict){ 0, 0 };
 	return link_report(collect, &report, part);
 }
@@ -86,7 +98,7 @@ bool report_has_part(const char *event_name, const char *part)
 {
 	const struct rules *rules = link_rules();
 
-	return rules != NULL && rules_have_part(rules, event_name, part);
+	return rules != NULL && may_send(rules, event_name, part);
 }
 
 bool report_is_watched(const char *event_name)

@@ -10,7 +10,7 @@ unsigned int report_event(const struct subject *subject);
 
 bool report_is_watched(const char *event_name);
 
-/* `part` is one of those in docs/protocol.md. */
+/* `part` is one of those in docs/protocol.md. Every event with parts has a "look". */
 bool report_has_part(const char *event_name, const char *part);
 struct verdict report_part(const struct subject *subject, const char *part);
 

@@ -93,7 +93,9 @@ bool watch_asks_for(const struct watch *watch, const char *field_name)
 
 bool rules_have_part(const struct rules *rules, const char *event_name, const char *part)
 {
-	return is_among(part, node_at(node_get(rules->parts, event_name), 0));
+	const struct node *first = node_at(node_get(rules->parts, event_name), 0);
+
+	return part == NULL ? first != NULL : is_among(part, first);
 }
 
 static bool text_is_like(const char *text, const struct node *part)

@@ -26,6 +26,7 @@ void rules_free(struct rules *rules);
 
 bool watch_names(const struct watch *watch, const char *event_name);
 bool watch_asks_for(const struct watch *watch, const char *field_name);
+/* With NULL, whether the event has any. */
 bool rules_have_part(const struct rules *rules, const char *event_name, const char *part);
 /* False only if no watch can hold, whatever the unknown fields and operators turn out to be. */
 bool rules_want(const struct rules *rules, const char *event_name, field_lookup_t *lookup,

@@ -1,5 +1,6 @@
 #include "lib.h"
 
+#include "clock.h"
 #include "delay.h"
 #include "report.h"
 #include "transfer.h"
@@ -8,14 +9,47 @@
    that is away may come back. */
 #define FIRST_INSTALMENT (64 * 1024)
 #define LATER_INSTALMENT (1024 * 1024)
+/* A look that finds nothing stands this long, or a run of commands would ask twice for each. */
+#define ALL_CLEAR_MS 100
+
+static struct all_clear {
+	char command[16];
+	int64_t until;
+} all_clear[8];
 
 static const char *const byte_fields[] = {
 	[INBOUND] = "net_in_bytes",
 	[OUTBOUND] = "net_out_bytes",
 };
 
+void transfer_new_session(void)
+{
+	i_zero(&all_clear);
+}
+
+/* The command's entry, or else the oldest, made over to it. */
+static struct all_clear *all_clear_for(const struct subject *subject)
+{
+	struct value name = fields_get(subject, "cmd_name");
+	const char *command = name.type == VALUE_TEXT ? name.text : "";
+	struct all_clear *oldest = &all_clear[0];
+
+	for (unsigned int i = 0; i < N_ELEMENTS(all_clear); i++) {
+		if (strcmp(all_clear[i].command, command) == 0)
+			return &all_clear[i];
+		if (all_clear[i].until < oldest->until)
+			oldest = &all_clear[i];
+	}
+	i_zero(oldest);
+	(void)i_strocpy(oldest->command, command, sizeof(oldest->command));
+	return oldest;
+}
+
 static void owe(struct transfer *transfer, unsigned int delay_ms)
 {
+	/* The delay may have come with a block. */
+	if (delay_ms > 0)
+		i_zero(&all_clear);
 	transfer->delay_ms += delay_ms;
 	delay_owe(delay_ms);
 }
@@ -32,8 +66,14 @@ void transfer_look(struct transfer *transfer, const char *mailbox)
 		transfer->name, transfer->event, LOG_TYPE_DEBUG,
 		extra, N_ELEMENTS(extra) - (mailbox == NULL)
 	};
-	struct verdict verdict = report_part(&subject, "look");
+	struct all_clear *clear = all_clear_for(&subject);
+	struct verdict verdict = { 0, 0 };
+	int64_t now = monotonic_ms();
 
+	if (now >= clear->until) {
+		verdict = report_part(&subject, "look");
+		clear->until = verdict.instalment == 0 ? now + ALL_CLEAR_MS : 0;
+	}
 	owe(transfer, verdict.delay_ms);
 	transfer->credit_ms = verdict.delay_ms;
 	if (report_has_part(transfer->name, "instalment"))

@@ -19,6 +19,7 @@ struct transfer {
 	unsigned int delay_ms;
 };
 
+void transfer_new_session(void);
 /* `mailbox` may be NULL. */
 void transfer_look(struct transfer *transfer, const char *mailbox);
 /* The bytes that may pass until the next instalment. */

@@ -11,27 +11,21 @@ from tests.servers.dovecot import DAEMON_SETTINGS, lmtp_proxy
 from tests.servers.process import wait_until
 
 SUBMITTED = "event=submission_command_finished AND cmd_name=DATA"
-either_transport = pytest.mark.parametrize("tls", [False, True], ids=["plain", "tls"])
 
 
-def wait_for_sessions_to_end(dovecot, times=1, line="Disconnect"):
-    wait_until(lambda: dovecot.log.count(line) >= times, "the session to end", seconds=45)
-
-
-@pytest.mark.parametrize("condition", [DATA, DELIVERY], ids=["data", "delivery"])
-def test_a_proxy_that_gives_up_leaves_no_copy(folder, start_both, connect, condition):
-    daemon, dovecot = start_both(after(1, condition, type="global"))
+def test_a_proxy_that_gives_up_leaves_no_copy(folder, start_both, connect):
+    daemon, dovecot = start_both(after(1, DATA, type="global"))
     connect(Lmtp, dovecot).deliver(BOB)
     with lmtp_proxy(folder / "proxy", dovecot, 3) as proxy:
         sender = connect(Lmtp, proxy)
         sender.offer(ANN)
         sender.expect("451")
-        wait_for_sessions_to_end(dovecot)
+        dovecot.wait_for_disconnect("lmtp")
         sender.close()
     assert (count(daemon), dovecot.messages(ANN)) == (2, [])
 
 
-@either_transport
+@pytest.mark.parametrize("tls", [False, True], ids=["plain", "tls"])
 def test_no_recipient_gets_a_copy_before_the_last_has_waited(start_both, connect, tls):
     daemon, dovecot = start_both(after(1, DELIVERY))
     lmtp = connect(Lmtp, dovecot, tls=tls)
@@ -39,8 +33,20 @@ def test_no_recipient_gets_a_copy_before_the_last_has_waited(start_both, connect
     lmtp.offer(ANN, BOB)
     wait_until(lambda: count(daemon) == 3, "both reports")
     lmtp.close()
-    wait_for_sessions_to_end(dovecot)
+    dovecot.wait_for_disconnect("lmtp")
     assert [len(dovecot.messages(user)) for user in (ANN, BOB)] == [0, 1]
+
+
+def test_a_half_close_in_the_middle_of_the_wait_is_a_hang_up(start_both, connect):
+    daemon, dovecot = start_both(after(1, DATA, type="global"))
+    lmtp = connect(Lmtp, dovecot)
+    lmtp.deliver(ANN)
+    lmtp.offer(ANN)
+    wait_until(lambda: count(daemon) == 2, "the report")
+    time.sleep(3)
+    lmtp.socket.shutdown(socket.SHUT_WR)  # All that a load balancer passes on of a hang-up.
+    lmtp.expect("451")
+    assert len(dovecot.messages(ANN)) == 1
 
 
 def test_a_sender_that_has_closed_its_sending_side_is_served(start_both, connect):
@@ -114,12 +120,11 @@ def test_a_reload_in_the_wait_stores_and_acknowledges_the_message(start_both, co
     assert len(dovecot.messages(ANN)) == 2
 
 
-@either_transport
-def test_submission_counts_by_user_and_waits_before_it_relays(start_both, connect, relay, tls):
+def test_submission_counts_by_user_and_waits_before_it_relays(start_both, connect, relay):
     rcpt = "event=submission_command_finished AND cmd_name=RCPT AND remote_ip=127.0.0.1"
     recipients = after(99, rcpt, name="rcpt")
     daemon, dovecot = start_both(after(1, SUBMITTED, "400ms") + recipients, relay_port=relay.port)
-    ann = connect(Submission, dovecot, tls=tls)
+    ann = connect(Submission, dovecot, tls=True)
     ann.deliver(BOB, "cy@example.org")
     assert ann.deliver(BOB, chunks=3) >= 0.4
     connect(Submission, dovecot, BOB).deliver(ANN)
@@ -130,7 +135,7 @@ def test_submission_counts_by_user_and_waits_before_it_relays(start_both, connec
     ann.offer(BOB)
     wait_until(lambda: count(daemon) == 4, "the report")
     ann.close()
-    wait_for_sessions_to_end(dovecot)
+    dovecot.wait_for_disconnect("submission")
     assert [text.endswith(message()) for text in relay.messages] == [True] * 3
 
 

@@ -75,7 +75,7 @@ def test_pipelined_commands_do_not_run_ahead_of_their_delays(start_both, connect
     imap = connect(Imap, dovecot)
     imap.append()
     imap.ok("SELECT INBOX")
-    imap.send(b"a UID COPY 9 INBOX\r\n" + b"a COPY 1 INBOX\r\nb UID STORE 1 FLAGS (x)\r\n" * 20)
+    imap.send(b"a COPY 1 INBOX\r\nb UID STORE 1 FLAGS (x)\r\n" * 20)
     while imap.line() != "* OK Throttled, please wait":
         pass
     imap.close()
@@ -100,7 +100,7 @@ def test_a_hang_up_in_a_slowed_upload_stores_nothing(start_both, connect):
     imap.send(b"a APPEND INBOX {%d+}\r\n%s\r\n" % (len(body), body))
     wait_until(lambda: count(daemon, "bytes") > 10 * KB, "an instalment")
     imap.close()
-    wait_until(lambda: "Disconnected" in dovecot.log, "the session to end", seconds=45)
+    dovecot.wait_for_disconnect("imap")
     assert dovecot.messages(ANN) == []
 
 

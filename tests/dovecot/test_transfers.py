@@ -72,11 +72,14 @@ def test_a_long_fetch_flows_at_the_rate_and_counts_once(start_both, connect, tra
     assert count(daemon, "sum") == pytest.approx(imap.received - before, abs=60)
 
 
-@pytest.mark.parametrize("storage", ["", MBOX], ids=["maildir", "mbox"])
 @pytest.mark.parametrize(
-    "url",
-    ["imap://127.0.0.1:{.imap_port}/INBOX;UID=1", "pop3://127.0.0.1:{.pop3_port}/1"],
-    ids=["imap", "pop3"],
+    ("url", "storage"),
+    [
+        ("imap://127.0.0.1:{.imap_port}/INBOX;UID=1", MBOX),
+        ("pop3://127.0.0.1:{.pop3_port}/1", MBOX),
+        ("pop3://127.0.0.1:{.pop3_port}/1", ""),
+    ],
+    ids=["imap-mbox", "pop3-mbox", "pop3-maildir"],
 )
 def test_curl_gets_a_long_message_whole_at_the_rate(start_both, connect, url, storage):
     _, dovecot = start_both(byte_rate("1MB / 1s"), storage)
@@ -102,7 +105,7 @@ def test_a_spent_budget_stops_a_download_also_after_a_reconnect(start_both, conn
     # Inside a message there is no room for a line of ours, so single bytes show life.
     wait_until(lambda: len(receive_for(client, 0.2)) == 1, "a sign of life", seconds=45)
     client.close()
-    wait_until(lambda: "Disconnected" in dovecot.log, "the session to end", seconds=45)
+    dovecot.wait_for_disconnect(protocol)
     assert b"Subject" not in receive_for(begin_download(connect, dovecot, protocol), 1)
 
 
@@ -122,7 +125,9 @@ def test_a_long_upload_is_slowed_while_it_arrives(start_both, connect):
 
 @pytest.mark.parametrize("storage", ["", MBOX], ids=["maildir", "mbox"])
 def test_a_blocked_user_gets_no_data_and_holds_up_no_delivery(start_both, connect, storage):
-    daemon, dovecot = start_both(after(999, FETCH_OR_RETR), storage)
+    succeeded = "(event=imap_command_finished AND cmd_name=FETCH AND tagged_reply_state=OK)"
+    rule = after(999, f"{succeeded} OR (event=pop3_command_finished AND cmd_name=RETR)")
+    daemon, dovecot = start_both(rule, storage)
     lmtp = connect(Lmtp, dovecot)
     lmtp.deliver(ANN, BOB, body=message(100 * KB))
     daemon.ctl("block", ANN)

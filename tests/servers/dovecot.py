@@ -346,6 +346,11 @@ class Dovecot:
     def log(self):
         return self.log_path.read_text(errors="replace")
 
+    def wait_for_disconnect(self, service):
+        """Until a session of that service has ended, which is sooner than a full minute's delay."""
+        line = rf" {service}\(.*: Disconnect"
+        wait_until(lambda: re.search(line, self.log), f"the {service} session to end", seconds=45)
+
     def run(self, program, *arguments, **options):
         """Run `doveadm` or `doveconf`, which must succeed."""
         result = subprocess.run(

@@ -1,5 +1,7 @@
 """One event in several reports: each throttle is charged once, and a look charges none."""
 
+import heapq
+
 import pytest
 
 from tests.rig import Rig
@@ -58,6 +60,12 @@ async def test_a_look_meets_a_block(scope):
     assert (await ask(rig, "look", user="bob"))[2:] == ["allow", 0, {}]
 
 
+async def test_a_look_meets_a_users_block_also_if_every_rule_reads_the_result():
+    rig = Rig(throttle("done", f"event={IMAP} AND tagged_reply_state=OK"))
+    await control.intervene(rig.engine, "block", "ann", None, None, {}, "root")
+    assert await delay(rig, "look") == 60_000
+
+
 async def test_a_rule_that_reads_the_result_sees_only_the_part_after_it():
     failures = throttle("failures", f"event={LMTP} AND NOT status_code=250")
     rig = Rig(failures + throttle("all", f"event={LMTP}", 'max_count = 1, expire = "5s"'))
@@ -107,3 +115,24 @@ async def test_a_lowered_max_delay_keeps_a_download_moving():
     rig = Rig(download('max_count = "1MB", expire = "1d"', 'max_delay = "1s"'))
     _, _, _, delay_ms, details = await ask(rig, "instalment", net_out_bytes=2 * MB)
     assert (delay_ms, details["instalment"]) == (1000, 64 * 1024)
+
+
+@pytest.mark.parametrize(
+    ("bucket", "connections", "a_minute"),
+    [
+        ('max_count = 60, expire = "1min"', 1, 71),
+        ('max_count = 60, expire = "1min"', 10, 96),
+        ('rate = "60 / 1min"', 1, 60),
+        ('rate = "60 / 1min"', 10, 60),
+        ('rate = "60 / 1min"', 100, 100),
+    ],
+)
+async def test_the_manuals_rates_for_parallel_connections(bucket, connections, a_minute):
+    rig = Rig(throttle("commands", f"event={IMAP}", bucket))
+    start, events = rig.now, 0
+    ready = [start] * connections
+    while ready[0] < start + 3600:
+        rig.now = ready[0]
+        heapq.heapreplace(ready, rig.now + await delay(rig, "rest") / 1000)
+        events += 1
+    assert events / 60 == pytest.approx(a_minute, rel=0.04)

@@ -54,6 +54,7 @@ LACKING_FIELDS: dict[str, frozenset[str]] = {
     "imap_command_finished": _NO_MESSAGE,
     "pop3_command_finished": _NO_MESSAGE,
     "lmtp_command_finished": frozenset(("user",)),
+    "submission_command_finished": _NO_MESSAGE,
     "smtp_server_command_finished": frozenset(),
     "mail_delivery_finished": frozenset(("recipient", "recipient_count", "size")),
 }
