@@ -13,6 +13,7 @@ import pytest
 
 from tests.packaging.machine import RELEASES, Machine, require_machine
 from tests.servers.process import REPOSITORY
+from tests.servers.released import released_tree
 
 PYTHONS = {"12": "3.11", "13": "3.13"}
 SOURCES = ["throttled", "client", "conf", "contrib", "docs", "packaging"]
@@ -35,6 +36,7 @@ def build(release, folder):
     for name in ("pyproject.toml", "README.md", "Makefile"):
         shutil.copy(REPOSITORY / name, checkout)
     shutil.copy(Path(__file__).with_name("mail_client.py"), folder)
+    shutil.copytree(released_tree(), folder / "released")
     download_wheels(release, folder / "wheels")
     with Machine(release, folder) as machine:
         machine.run("useradd -m builder; cp -r /mnt/checkout ~builder; chown -R builder ~builder")
@@ -44,7 +46,7 @@ def build(release, folder):
 
 @pytest.fixture(scope="session")
 def built(tmp_path_factory):
-    """Gives a release's folder: its packages, the checkout, and wheels of the libraries."""
+    """Gives a release's folder: its packages, our and the released sources, and wheels."""
     base = tmp_path_factory.getbasetemp()
     base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
 
