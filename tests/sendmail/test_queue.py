@@ -1,6 +1,8 @@
 """The queue in the engine, with a clock that the tests move."""
 
 import itertools
+import socket
+from types import SimpleNamespace
 
 import pytest
 import trio
@@ -13,6 +15,7 @@ from throttled.engine import control, explanation, held, release
 from throttled.engine.held import KEEP_MISSING_SECONDS
 from throttled.engine.request import HOLD, SMTP, Request, Session
 from throttled.hold_queue import Sighting
+from throttled.sources.postfix import PostfixSource
 
 MESSAGE, RCPT = "postfix_message", "postfix_rcpt"
 DAY = 86400
@@ -272,3 +275,29 @@ def test_no_day_passes_more_than_the_limit_and_each_users_mail_leaves_in_order(s
                 assert sum(costs) <= 5 or len(costs) == 1
 
     trio.run(run)
+
+
+async def test_a_functions_limits_pace_its_mail_also_after_a_restart(tmp_path):
+    (tmp_path / "limits.py").write_text('def of(event):\n    return event["user"], "1 / 1d"\n')
+    rules = '[throttle.out]\nfilter = "event=sendmail_message"\nfunction = "limits.py:of"\n'
+    site = Site(rules, tmp_path / "test.toml")
+    assert await site.sendmail(3) == ["allow", "queue", "queue"]
+    site.engine.ruleset.throttles["out"].given.clear()
+    assert [await site.release(), await site.release(DAY)] == [[], [1]]
+
+
+@pytest.mark.parametrize(
+    ("peer", "attributes", "queue_id"),
+    [
+        ("127.0.0.2", {"queue_id": "4AB12C"}, "4AB12C"),
+        ("192.0.2.1", {"queue_id": ""}, ""),
+        ("192.0.2.2", {"queue_id": "4AB12C"}, None),
+        ("127.0.0.1", {"queue_id": "ALL"}, None),
+        ("127.0.0.1", {}, None),
+    ],
+)
+def test_only_a_postfix_on_this_host_has_a_queue(peer, attributes, queue_id):
+    connection = PostfixSource(Site("").engine).connect()
+    connection.sock = SimpleNamespace(family=socket.AF_INET, getsockname=lambda: ("192.0.2.1", 1))
+    connection.peer, connection.attributes = peer, attributes
+    assert connection.queue_id() == queue_id

@@ -1,7 +1,10 @@
 """The queue on the real Postfix."""
 
+import contextlib
+import http.client
 import os
 import re
+import subprocess
 import threading
 import time
 
@@ -31,7 +34,7 @@ def test_a_newsletter_is_accepted_and_leaves_in_order(start_site, postfix, event
     (row,) = site.json("held")
     assert (row["messages"], row["reason"]) == (5, "out: over 3 in 1d")
     assert round((row["due_at"] - row["since"]) / 86400) == 2
-    assert re.search(rf"{ANN} +5 +queue .* in 1d", site.ctl("held").stdout)
+    assert re.search(rf"{ANN} +5 +queue .* in (2d|1d 23h) +out: ", site.ctl("held").stdout)
 
     site.daemon.ctl("reset", ANN)
     ids.append(postfix.smtp(*to(8)))
@@ -136,7 +139,9 @@ def test_mail_that_was_held_past_its_lifetime_gets_a_new_one(start_site, postfix
     wait_until(lambda: postfix.queued().get(ours, {}).get("queue_name") == "deferred", "an attempt")
     # Postfix's own release shows what would have become of it.
     postfix.run("postsuper", "-H", by_hand)
-    postfix.run("postkick", "public", "qmgr", "D")
+    # Its trigger arrives also when it dies of the closed socket afterwards.
+    with contextlib.suppress(subprocess.CalledProcessError):
+        postfix.run("postkick", "public", "qmgr", "D")
     wait_until(lambda: re.search(f"{by_hand}: .*status=expired", postfix.log), "the other's end")
     assert not re.search(f"{ours}: .*status=expired", postfix.log)
     assert len(postfix.queued()[ours]["recipients"]) == 2
@@ -227,3 +232,20 @@ def test_root_takes_nothing_from_the_daemon_but_queue_ids(start_site, postfix, m
     monkeypatch.setattr(Link, "ask", lambda _, name, on_page=len, **arguments: on_page(answers))
     run_here(site, "release", "--due")
     assert (postfix.on_hold(), capsys.readouterr().out) == ({first}, "Released 1 message.\n")
+
+
+def test_the_metrics_show_the_oldest_waiting_message(start_site, postfix):
+    port = free_port()
+    site = start_site(f'[http]\nlisten = "127.0.0.1:{port}"\n' + smtp_throttle(1))
+
+    def metric(name):
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", port)) as connection:
+            connection.request("GET", "/metrics")
+            text = connection.getresponse().read().decode()
+        return float(re.search(rf"^throttled_{name} (.*)", text, re.M)[1])
+
+    send(postfix, 3)
+    wait_until(lambda: metric("oldest_queued_seconds"), "a second")
+    assert (metric("queued_messages"), metric("held_messages")) == (2, 0)
+    site.ctl("release", ANN)
+    assert (metric("queued_messages"), metric("oldest_queued_seconds")) == (0, 0)

@@ -109,3 +109,17 @@ throttled_nested_header_checks = regexp:{table}
             assert "X-Mailer" not in message
             assert "X-Throttle" not in message
             assert ("from userid 33" in message) == (verb == "PREPEND")
+
+
+def test_a_check_of_one_service_keeps_its_hold(start_site, postfix):
+    ours = "regexp:$config_directory/throttled_uid.regexp"
+    site = start_site(
+        throttle(1), f"throttled_header_checks = {ours} regexp:{{{{/^Subject: virus/ HOLD}}}}"
+    )
+    ids = [postfix.sendmail(SITE, *to(1), text=f"Subject: {s}\n\n") for s in ("a", "virus", "b")]
+    assert site.json("release", SITE) == {
+        "released": [ids[2]],
+        "blocked": 0,
+        "held_by_others": [ids[1]],
+    }
+    assert postfix.on_hold() == {ids[1]}

@@ -1,6 +1,7 @@
 """Postfix's hold queue, as root sees and changes it. It takes nothing but queue IDs."""
 
 import contextlib
+import functools
 import json
 import os
 import re
@@ -13,6 +14,7 @@ from typing import NamedTuple
 
 import click
 
+from throttled.ctl.doctor.postconf import TOKEN
 from throttled.ctl.doctor.programs import find_program
 from throttled.ctl.held_lifetime import restart_lifetime
 from throttled.hold_queue import Sighting
@@ -34,7 +36,6 @@ _SETTINGS = (
     *("config_directory", "queue_directory", "multi_instance_directories", "defer_transports"),
     *("maximal_queue_lifetime", "bounce_queue_lifetime", *_CHECKS),
 )
-_TABLE = re.compile(r"(?:\{(?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*\}|[^\s,])+")
 _HOLDS = re.compile(rb"\thold\b", re.IGNORECASE)
 
 
@@ -53,14 +54,23 @@ class Instance:
 
     def __init__(self, folder: Path | None) -> None:
         self._options = ("-c", str(folder)) if folder else ()
-        values = self._run("postconf", "-hx", *_SETTINGS).decode().split("\n")
+        values = self._run("postconf", "-hx", *_SETTINGS).decode(errors="replace").split("\n")
         self.settings = dict(zip(_SETTINGS, values, strict=False))
         self._queue = Path(self.settings["queue_directory"])
         self._files: dict[str, _File] = {}
-        self._tables = {
-            (table, flags): name
-            for name, flags in reversed(_CHECKS.items())
-            for table in _TABLE.findall(self.settings[name])
+
+    @functools.cached_property
+    def _tables(self) -> dict[tuple[str, str], str]:
+        """The tables of checks that may hold mail, in any service, with their settings' names."""
+        settings = [(name, self.settings[name]) for name in _CHECKS]
+        for line in self._run("postconf", "-Px").decode(errors="replace").splitlines():
+            place, _, value = line.partition(" = ")
+            settings.append((place.rpartition("/")[2], value))
+        return {
+            (table, _CHECKS[name]): name
+            for name, value in reversed(settings)
+            if name in _CHECKS
+            for table in TOKEN.findall(value)
             if _may_hold(table)
         }
 

@@ -144,6 +144,9 @@ def _check_header(
             "throttled_uid.regexp also applies to attached messages, and changes them.",
             f"Give the service {cleanup.name} its own nested_header_checks, without that table.",
         )
+    # Setup writes this where the site had its own checks switched off for local mail.
+    if cleanup.overrides.get("body_checks") == "":
+        return
     own_verb, own_text = action_of(main["header_checks"])
     is_kept = own_verb in ("IGNORE", "STRIP") and verb == "REPLACE"
     if own_verb not in _HARMLESS and own_text != _COPIED and not is_kept:
@@ -161,5 +164,5 @@ def _check_header(
                 "warning",
                 "sendmail_own_checks",
                 f"Mail from sendmail does not pass {listed(lost)}, which is in your {name}.",
-                f"Add it to throttled_{name} in main.cf, and run `postfix reload`.",
+                f"Run `throttlectl setup postfix --sendmail`, or add it to throttled_{name}.",
             )
