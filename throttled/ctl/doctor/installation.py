@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +15,7 @@ from throttled.config.paths import DEFAULT_CONFIG
 from throttled.ctl.link import Link
 from throttled.rules.needs import needs_of
 from throttled.rules.postfix_hooks import stages_for
+from throttled.rules.queueing import actions_of
 from throttled.rules.throttle import Throttle
 from throttled.sockets import Address, UnixAddress, parse_inet
 
@@ -73,7 +74,7 @@ class Installation:
         return [
             throttle.name
             for throttle in self.postfix_rules
-            if not throttle.limits.shadow and not _actions(throttle).isdisjoint(actions)
+            if not throttle.limits.shadow and not actions_of(throttle).isdisjoint(actions)
         ]
 
     def addresses(self, role: str) -> list[Address]:
@@ -113,17 +114,6 @@ def examine(link: Link, dovecot_config: Path | None, postfix_config: Path | None
             changes = _within(STATUS_SECONDS, lambda: link.ask("needs_restart", settings=fixed))
             found.needs_restart = bool(changes)
     return found
-
-
-def _actions(throttle: Throttle) -> set[str]:
-    def written(value: object) -> Iterator[str]:
-        if isinstance(value, Mapping) and isinstance(value.get("action"), str):
-            yield value["action"]
-        members = list(value.values()) if isinstance(value, Mapping) else value
-        for member in members if isinstance(members, list) else ():
-            yield from written(member)
-
-    return {*(limit.action for limit in throttle.limits.limits), *written(throttle.settings)}
 
 
 def _address(text: str) -> Address:

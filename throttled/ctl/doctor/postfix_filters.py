@@ -7,6 +7,7 @@ from throttled.ctl.doctor.installation import Installation
 from throttled.ctl.doctor.postconf import Smtpd
 
 _FILTERS = ("content_filter", "smtpd_proxy_filter")
+_WITHOUT_HOLD_QUEUE = {"hold": "goes out at once", "queue": "is deferred"}
 _PUBLIC_PORTS = ("smtp", "25", "submission", "587", "submissions", "smtps", "465")
 
 
@@ -60,15 +61,16 @@ def check_filters(
             yield _counts_twice(smtpd, services, is_certain=True)
         elif may_take_filtered_mail(smtpd, services):
             yield _counts_twice(smtpd, services, is_certain=False)
-        holding = installation.postfix_rules_that("hold", "queue")
-        if holding and smtpd.settings.get("smtpd_proxy_filter"):
-            yield Finding(
-                "error",
-                "postfix_hold",
-                f"The service {smtpd.name} has an smtpd_proxy_filter, where Postfix cannot hold "
-                f"mail. So the mail that {the_throttles(holding)} would hold goes out at once.",
-                'Use action = "defer", or attach the filter with content_filter or as a milter.',
-            )
+        for action, fate in _WITHOUT_HOLD_QUEUE.items():
+            names = installation.postfix_rules_that(action)
+            if names and smtpd.settings.get("smtpd_proxy_filter"):
+                yield Finding(
+                    "error" if action == "hold" else "warning",
+                    "postfix_hold",
+                    f"The service {smtpd.name} has an smtpd_proxy_filter, where Postfix cannot "
+                    f"hold mail. So the mail that {the_throttles(names)} would {action} {fate}.",
+                    'Use action = "defer", or attach the filter as a content_filter or a milter.',
+                )
 
 
 def _counts_twice(smtpd: Smtpd, services: list[Smtpd], is_certain: bool) -> Finding:

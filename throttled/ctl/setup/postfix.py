@@ -35,7 +35,7 @@ class Postfix:
             raise click.ClickException("Postfix is not installed: there is no postconf")
         self._installation, self._postconf, self._postfix = installation, postconf, postfix
         self._sendmail = sendmail
-        self.areas: list[str] = []
+        self.areas = ["sendmail"] if sendmail else []
         self._folder = installation.postfix_config or Path(
             output_of(postconf, "-h", "config_directory").strip()
         )
