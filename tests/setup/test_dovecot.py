@@ -184,11 +184,11 @@ def test_in_doubt_it_prints_the_lines(start_daemon, dovecot, set_up, file, text,
 
 
 @pytest.mark.parametrize("version", ["2.3"], indirect=True)
-def test_a_block_that_was_added_after_ours(start_daemon, dovecot, set_up):
+def test_a_protocol_and_a_block_that_were_added_later(start_daemon, dovecot, set_up):
     daemon = start_daemon(SETTINGS + IMAP)
     set_up(daemon, dovecot)
-    append(dovecot, "protocol imap {\nmail_plugins = notify\n}\n")
-    set_up(daemon, dovecot)
+    append(dovecot, "protocols = imap submission\nprotocol imap {\nmail_plugins = notify\n}\n")
+    assert "imap and submission can reach" in set_up(daemon, dovecot)
     plugins = dovecot.run("doveconf", "-f", "protocol=imap", "-h", "mail_plugins").stdout
     assert plugins.split() == ["notify", "throttle"]
 
