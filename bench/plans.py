@@ -24,21 +24,19 @@ class Figures(NamedTuple):
 
 
 def measure(folder: Path, load: Load, seconds: float, rounds: int) -> Figures:
-    """Every user of the load has a row. Each refresh changes all rows, so none can be skipped."""
+    """Every user of the load has a row. Each read gives other plans, so none can be skipped."""
     database = folder / "billing.db"
     with contextlib.closing(sqlite3.connect(database)) as billing, billing:
-        billing.execute("CREATE TABLE mailbox (name, number)")
-        rows = ((USER.replace("@" * 7, f"{n:07}"), n) for n in range(ROWS))
-        billing.executemany("INSERT INTO mailbox VALUES (?, ?)", rows)
+        billing.execute("CREATE TABLE mailbox (name)")
+        rows = ((USER.replace("@" * 7, f"{n:07}"),) for n in range(ROWS))
+        billing.executemany("INSERT INTO mailbox VALUES (?)", rows)
 
-    def rules(shift: int) -> str:
-        query = f"SELECT name, 'p' || ((number + {shift}) % 5) FROM mailbox"
-        source = f'limits_from = {{ dsn = "sqlite://{database}", query = "{query}" }}'
-        return rule("t", "event=postfix_rcpt", extra=_PLANS + source)
-
+    query = "SELECT name, 'p' || abs(random() % 5) FROM mailbox"
+    source = f'limits_from = {{ dsn = "sqlite://{database}", query = "{query}", refresh = "1h" }}'
+    rules = rule("t", "event=postfix_rcpt", extra=_PLANS + source)
     with (
         Throttled(folder / "plain", rule("t", "event=postfix_rcpt")) as plain,
-        Throttled(folder / "plans", rules(0)) as planned,
+        Throttled(folder / "plans", rules) as planned,
     ):
         saved = planned.state_dir / "limits_from" / "t.rows"
         wait_until(saved.exists, "the rows", 120)
@@ -49,16 +47,16 @@ def measure(folder: Path, load: Load, seconds: float, rounds: int) -> Figures:
         }:
             raise RuntimeError("the load did not meet the rows")
 
+        planned.config_path.write_text(planned.config_path.read_text().replace('"1h"', '"100ms"'))
+        planned.ctl("reload")
         run, started = load.start(planned.policy, 600), time.monotonic()
-        config = planned.config_path.read_text()
-        for shift in range(1, _REFRESHES + 1):
+        for _ in range(_REFRESHES):
             before = saved.stat().st_ino
-            planned.config_path.write_text(config.replace(rules(0), rules(shift)))
-            planned.ctl("reload")
             wait_until(lambda old=before: saved.stat().st_ino != old, "new rows", 120)
         took = (time.monotonic() - started) / _REFRESHES
         run.process.terminate()
         longest = run.result().max_ms
+        # Its reader goes on beside the other daemon, so that both have the same competition.
         at_rest = load.start(plain.policy, took * _REFRESHES).result().max_ms
     return Figures(
         results["plans"].rate / results["plain"].rate, longest, at_rest, took, memory / ROWS
