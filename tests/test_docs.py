@@ -30,7 +30,7 @@ def test_the_sample_has_no_warning_and_refuses_nothing():
     config = load_config(REPOSITORY / "conf/throttled.toml")
     enforced = [t.limits for t in config.ruleset.throttles.values() if not t.limits.shadow]
     assert config.warnings == []
-    assert {limit.action for limits in enforced for limit in limits.limits} == {"delay"}
+    assert {limit.action for limits in enforced for limit in limits.bucket_rules} == {"delay"}
 
 
 def test_the_samples_commented_settings_are_valid(tmp_path):

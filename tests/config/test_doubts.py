@@ -22,7 +22,7 @@ def only_warning(text, **options):
 
 
 def first_bucket(text):
-    return load(text).ruleset.throttles["t"].limits.limits[0].bucket
+    return load(text).ruleset.throttles["t"].limits.bucket_rules[0].bucket
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def test_a_config_and_a_map_as_people_save_them(tmp_path, encoding, newline):
         tmp_path / "a.toml", '# é\nexempt.users = ["file:users"]\n' + RULE.format("t"), **options
     )
     config = load_config(path)
-    assert config.ruleset.throttles["t"].limits.limits[0].action == "defer"
+    assert config.ruleset.throttles["t"].limits.bucket_rules[0].action == "defer"
     assert config.maps[0].entries.members == {"zoë@example.org", "bob", "d e", "@staff.example"}
 
 
@@ -73,7 +73,7 @@ def test_includes_merge_in_name_order_with_paths_of_their_own(tmp_path):
     write(tmp_path / "conf.d/users", "ann")
     config = load_config(main)
     assert list(config.ruleset.throttles) == ["main", "one", "two"]
-    assert config.ruleset.throttles["main"].overrides.find("ann").limits[0].action == "tag"
+    assert config.ruleset.throttles["main"].overrides.find("ann").bucket_rules[0].action == "tag"
     assert config.maps[0].path == tmp_path / "conf.d/users"
 
 

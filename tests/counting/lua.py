@@ -8,7 +8,7 @@ local functions = {
 }
 local results = {}
 for index, call in ipairs(cmsgpack.unpack(ARGV[1])) do
-  local record, refuses = functions[call[1]](meter_of(call[2]), unpack(call, 3))
+  local record, refuses = functions[call[1]](bucket_set_of(call[2]), unpack(call, 3))
   results[index] = { record, refuses or false }
 end
 return cmsgpack.pack(results)
@@ -16,13 +16,13 @@ return cmsgpack.pack(results)
 
 
 def in_lua(redis, calls):
-    """A call is a name, a meter, a record, further arguments and the time.
+    """A call is a name, a bucket set, a record, further arguments and the time.
 
     Returns the record that each gives, and whether it refuses.
     """
     argument = [
-        [name, describe(meter, rest[-1]), record or False, *rest]
-        for name, meter, record, *rest in calls
+        [name, describe(bucket_set, rest[-1]), record or False, *rest]
+        for name, bucket_set, record, *rest in calls
     ]
     script = Script(*ARITHMETIC).source.decode() + _CALLER
     reply = redis.raw("EVAL", script, 0, value=pack(argument))

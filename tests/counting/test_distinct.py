@@ -8,7 +8,7 @@ import trio
 from tests.counting.lua import in_lua
 from tests.stores.rig import DAY, HOUR, MIDNIGHT, admitted, count, limit_of, listing, running
 from throttled.counting.buckets import ClockWindow, FirstUseWindow, RollingWindow, TokenBucket
-from throttled.counting.charge import Charge, Meter
+from throttled.counting.charge import BucketSet, Charge
 from throttled.counting.distinct import digests_of
 from throttled.stores.memory import MemoryStore
 
@@ -18,58 +18,58 @@ def window(limit, kind=ClockWindow, expire=DAY, refuses=True):
 
 
 def distinct(limit, *terms, count_refused=False, **more):
-    return Meter("values", [window(limit, *terms, **more)], count_refused)
+    return BucketSet("values", [window(limit, *terms, **more)], count_refused)
 
 
-def charge_of(meter, values, key="ann"):
+def charge_of(bucket_set, values, key="ann"):
     digests = digests_of(key, values)
-    return Charge(meter, key, len(digests), True, digests)
+    return Charge(bucket_set, key, len(digests), True, digests)
 
 
-async def passes(store, meter, *events):
+async def passes(store, bucket_set, *events):
     """Each event is its values: "ab" has two. Returns + for each that passes, and - otherwise."""
-    bills = [[charge_of(meter, values)] for values in events]
+    bills = [[charge_of(bucket_set, values)] for values in events]
     await store.charge(bills)
     return "".join("+" if admitted(bill) else "-" for bill in bills)
 
 
 @pytest.mark.parametrize("kind", [ClockWindow, FirstUseWindow, RollingWindow])
 async def test_known_values_pass_a_full_window_and_refused_ones_never(new_store, clock, kind):
-    meter = distinct(3, kind)
+    bucket_set = distinct(3, kind)
     async with running(new_store()) as store:
-        assert await passes(store, meter, "a", "aa", "bcd", "ab", "c", "d", "d") == "++-++--"
+        assert await passes(store, bucket_set, "a", "aa", "bcd", "ab", "c", "d", "d") == "++-++--"
     async with running(new_store()) as store:
-        assert await passes(store, meter, "cba", "ad", "d") == "+--"
-        assert await count(store, meter, "ann") == 3
+        assert await passes(store, bucket_set, "cba", "ad", "d") == "+--"
+        assert await count(store, bucket_set, "ann") == 3
         clock.now += 1.05 * DAY
-        assert await passes(store, meter, "def", "a") == "+-"
-        await store.reset(meter, "ann")
-        assert await passes(store, meter, "abc", "d") == "+-"
+        assert await passes(store, bucket_set, "def", "a") == "+-"
+        await store.reset(bucket_set, "ann")
+        assert await passes(store, bucket_set, "abc", "d") == "+-"
         assert store.status().errors == 0
 
 
 async def test_a_value_that_another_throttle_refuses_is_not_remembered(new_store):
-    meter = distinct(1)
+    bucket_set = distinct(1)
     async with running(new_store()) as store:
-        await store.charge([[charge_of(meter, "a"), Charge(limit_of(1), "bob", 2)]])
-        assert await passes(store, meter, "b", "a") == "+-"
+        await store.charge([[charge_of(bucket_set, "a"), Charge(limit_of(1), "bob", 2)]])
+        assert await passes(store, bucket_set, "b", "a") == "+-"
 
 
 async def test_with_count_refused_a_value_counts_once_and_stays_refused(new_store):
-    meter = distinct(1, count_refused=True)
+    bucket_set = distinct(1, count_refused=True)
     async with running(new_store()) as store:
-        assert await passes(store, meter, *"abbba") == "+---+"
-        assert await count(store, meter, "ann") == 2
+        assert await passes(store, bucket_set, *"abbba") == "+---+"
+        assert await count(store, bucket_set, "ann") == 2
         assert await passes(store, distinct(2, count_refused=True), *"bcb") == "+-+"
 
 
 async def test_each_window_has_its_own_values(clock):
-    store, meter = MemoryStore(clock), Meter("values", [window(1, expire=HOUR), window(2)])
-    assert await passes(store, meter, *"ab") == "+-"
+    store, bucket_set = MemoryStore(clock), BucketSet("values", [window(1, expire=HOUR), window(2)])
+    assert await passes(store, bucket_set, *"ab") == "+-"
     clock.now += HOUR
-    assert await passes(store, meter, *"ba") == "+-"
+    assert await passes(store, bucket_set, *"ba") == "+-"
     clock.now += HOUR
-    assert await passes(store, meter, *"ca") == "-+"
+    assert await passes(store, bucket_set, *"ca") == "-+"
 
 
 @pytest.mark.parametrize("kind", [ClockWindow, RollingWindow])
@@ -81,10 +81,10 @@ async def test_a_window_that_is_taken_out_and_put_back_shuts_out_no_known_value(
 
 
 async def test_hosts_that_race_admit_exactly_the_limit(new_host):
-    meter, passed = distinct(20), set()
+    bucket_set, passed = distinct(20), set()
 
     async def send(store, value):
-        bill = [charge_of(meter, [value]), Charge(limit_of(1000), value, 1)]
+        bill = [charge_of(bucket_set, [value]), Charge(limit_of(1000), value, 1)]
         await store.charge([bill])
         if admitted(bill):
             passed.add(value)
@@ -93,17 +93,17 @@ async def test_hosts_that_race_admit_exactly_the_limit(new_host):
         async with trio.open_nursery() as nursery:
             for number in range(300):
                 nursery.start_soon(send, (a, b)[number % 2], str(number % 75))
-        assert len(passed) == await count(a, meter, "ann") == 20
-        assert await passes(b, meter, passed) == "+"
+        assert len(passed) == await count(a, bucket_set, "ann") == 20
+        assert await passes(b, bucket_set, passed) == "+"
 
 
 async def test_no_span_of_a_rolling_window_holds_more_values(clock):
-    dice, store, meter = random.Random(1), MemoryStore(clock), distinct(4, RollingWindow, 100)
+    dice, store, bucket_set = random.Random(1), MemoryStore(clock), distinct(4, RollingWindow, 100)
     last_passed, verdicts = {}, ""
     for _ in range(2000):
         clock.now += dice.random() * 20
         values = dice.sample("abcdefgh", dice.randint(1, 2))
-        verdicts += await passes(store, meter, values)
+        verdicts += await passes(store, bucket_set, values)
         span = 100 if verdicts[-1] == "+" else 105
         recent = {value for value, time in last_passed.items() if time > clock.now - span}
         assert (len(recent.union(values)) <= 4) == (verdicts[-1] == "+")
@@ -113,30 +113,34 @@ async def test_no_span_of_a_rolling_window_holds_more_values(clock):
 
 
 async def test_space_is_bounded_where_nothing_is_refused_and_holds_no_value(new_store):
-    meter = distinct(10, refuses=False)
+    bucket_set = distinct(10, refuses=False)
     async with running(new_store()) as store:
         for batch in range(10):
-            await passes(store, meter, [f"secret{batch}-{n}" for n in range(500)])
-        ((_, record),) = await listing(store, meter)
-        assert await count(store, meter, "ann") == 5000
+            await passes(store, bucket_set, [f"secret{batch}-{n}" for n in range(500)])
+        ((_, record),) = await listing(store, bucket_set)
+        assert await count(store, bucket_set, "ann") == 5000
     assert len(record) < 2400
     assert b"secret" not in record
 
 
 async def test_a_value_is_given_back_unless_another_event_passed_on_it(clock):
-    store, meter = MemoryStore(clock), distinct(3)
-    await store.charge([first := [charge_of(meter, "ab")], second := [charge_of(meter, "bc")]])
+    store, bucket_set = MemoryStore(clock), distinct(3)
+    await store.charge(
+        [first := [charge_of(bucket_set, "ab")], second := [charge_of(bucket_set, "bc")]]
+    )
     await store.give_back(first)
-    assert await passes(store, meter, "d", "a") == "+-"
+    assert await passes(store, bucket_set, "d", "a") == "+-"
     await store.give_back(second)
-    assert await count(store, meter, "ann") == 1
+    assert await count(store, bucket_set, "ann") == 1
 
 
-def record_of(meter, *events):
+def record_of(bucket_set, *events):
     """Each event is its hour, and its cost or values."""
     record = None
     for hour, cost in events:
-        charge = charge_of(meter, cost) if meter.distinct else Charge(meter, "ann", cost)
+        charge = (
+            charge_of(bucket_set, cost) if bucket_set.distinct else Charge(bucket_set, "ann", cost)
+        )
         record = charge.weigh(record, MIDNIGHT + hour * HOUR)
     return record
 
@@ -159,12 +163,18 @@ def record_of(meter, *events):
     ],
 )
 def test_merging_adds_what_the_other_record_still_holds(redis, bucket, ours, theirs, levels):
-    meter = Meter("any", [bucket])
-    call = "merged", meter, record_of(meter, *ours), record_of(meter, *theirs), MIDNIGHT + 6 * HOUR
+    bucket_set = BucketSet("any", [bucket])
+    call = (
+        "merged",
+        bucket_set,
+        record_of(bucket_set, *ours),
+        record_of(bucket_set, *theirs),
+        MIDNIGHT + 6 * HOUR,
+    )
     ((record, _),) = in_lua(redis, [call])
     for hour, level in zip((6, 25, 26), levels, strict=True):
-        (charge := Charge(meter, "ann", 0)).weigh(record, MIDNIGHT + hour * HOUR)
+        (charge := Charge(bucket_set, "ann", 0)).weigh(record, MIDNIGHT + hour * HOUR)
         assert charge.readings()[0].level == pytest.approx(level)
-    if meter.distinct:
-        (charge := charge_of(meter, "abc")).weigh(record, MIDNIGHT + 6 * HOUR)
+    if bucket_set.distinct:
+        (charge := charge_of(bucket_set, "abc")).weigh(record, MIDNIGHT + 6 * HOUR)
         assert charge.added(charge.readings()[0]) == 0

@@ -4,7 +4,7 @@ import pytest
 
 from tests.stores.rig import HOUR, SetClock, count, send
 from throttled.counting.buckets import ClockWindow, FirstUseWindow, TokenBucket
-from throttled.counting.charge import Charge, Meter
+from throttled.counting.charge import BucketSet, Charge
 from throttled.stores.memory import MemoryStore
 
 CLOCK = ClockWindow(limit=10, expire=HOUR)
@@ -25,20 +25,20 @@ TOKEN = TokenBucket(limit=10, rate=1 / 60, expire=HOUR)
     ],
 )
 async def test_later_charges_stay(bucket, wait, left):
-    store, meter = MemoryStore(clock := SetClock()), Meter("sends", [bucket])
-    await store.charge([bill := [Charge(meter, "ann", 5)]])
+    store, bucket_set = MemoryStore(clock := SetClock()), BucketSet("sends", [bucket])
+    await store.charge([bill := [Charge(bucket_set, "ann", 5)]])
     clock.now += wait
-    await send(store, meter, "ann", 2)
+    await send(store, bucket_set, "ann", 2)
     await store.give_back(bill)
-    assert await count(store, meter, "ann") == pytest.approx(left)
+    assert await count(store, bucket_set, "ann") == pytest.approx(left)
 
 
 async def test_a_key_that_was_reset_does_not_go_below_zero():
-    store, meter = MemoryStore(SetClock()), Meter("sends", [CLOCK])
-    await store.charge([bill := [Charge(meter, "ann", 5)]])
-    await store.reset(meter, "ann")
+    store, bucket_set = MemoryStore(SetClock()), BucketSet("sends", [CLOCK])
+    await store.charge([bill := [Charge(bucket_set, "ann", 5)]])
+    await store.reset(bucket_set, "ann")
     await store.give_back(bill)
     assert store.status().keys == 0
-    await send(store, meter, "ann", 2)
+    await send(store, bucket_set, "ann", 2)
     await store.give_back(bill)
-    assert await count(store, meter, "ann") == 0
+    assert await count(store, bucket_set, "ann") == 0

@@ -17,7 +17,7 @@ from throttled.counting.buckets import (
     RollingWindow,
     TokenBucket,
 )
-from throttled.counting.charge import Charge, Meter
+from throttled.counting.charge import BucketSet, Charge
 from throttled.counting.distinct import digests_of
 
 WINDOWS = [ClockWindow, FirstUseWindow, RollingWindow, CalendarWindow]
@@ -39,43 +39,50 @@ def some_bucket(dice, distinct):
     return kind(**terms, refuses=dice.random() < 0.5, dynamic=dynamic)
 
 
-def some_meter(dice, distinct, kept=()):
+def some_bucket_set(dice, distinct, kept=()):
     buckets = [*kept, *(some_bucket(dice, distinct) for _ in range(dice.randint(1, 2)))]
     dice.shuffle(buckets)
-    return Meter("sends", buckets)
+    return BucketSet("sends", buckets)
 
 
-def some_charge(dice, meter):
-    if not meter.distinct:
-        return Charge(meter, "ann", dice.choice([0.0, 1.0, 1.0, 0.1, 7.0]))
+def some_charge(dice, bucket_set):
+    if not bucket_set.distinct:
+        return Charge(bucket_set, "ann", dice.choice([0.0, 1.0, 1.0, 0.1, 7.0]))
     values = dice.sample(range(500), 150) if dice.random() < 0.1 else dice.sample(range(9), 2)
     digests = digests_of("ann", map(str, values[: dice.choice([1, 150])]))
-    return Charge(meter, "ann", len(digests), digests=digests)
+    return Charge(bucket_set, "ann", len(digests), digests=digests)
 
 
 def history(dice, distinct):
     """Yields each call for Lua, and what Python makes of it."""
-    meter, record, now, settled = some_meter(dice, distinct), None, MIDNIGHT, []
+    bucket_set, record, now, settled = some_bucket_set(dice, distinct), None, MIDNIGHT, []
     for _ in range(300):
         now += dice.choice([0, 0, 0, 0.3, 0.3, 200, 200, HOUR, -0.5, -200])
         if dice.random() < 0.05:
             now += dice.choice([DAY, 24 * DAY, -DAY, -90 * DAY])
         if dice.random() < 0.05:
-            kept = [replace(bucket, limit=5) for bucket in meter.buckets[: dice.randint(0, 2)]]
-            meter, settled = some_meter(dice, distinct, kept), []
+            kept = [replace(bucket, limit=5) for bucket in bucket_set.buckets[: dice.randint(0, 2)]]
+            bucket_set, settled = some_bucket_set(dice, distinct, kept), []
         before, step, refuses = record, dice.random(), False
         if step < 0.2 and settled:
             charge = settled.pop(dice.randrange(-min(len(settled), 5), 0))
             record = charge.given_back(before, now)
-            call = "given_back", meter, before, charge.digests or charge.cost, charge.values, now
+            call = (
+                "given_back",
+                bucket_set,
+                before,
+                charge.digests or charge.cost,
+                charge.values,
+                now,
+            )
         elif step < 0.3:
             verdict = dice.choice(["ham", "spam"])
-            record = Charge(meter, "ann", 0).after_verdict(before, now, verdict == "spam")
-            call = "after_verdict", meter, before, verdict, now
+            record = Charge(bucket_set, "ann", 0).after_verdict(before, now, verdict == "spam")
+            call = "after_verdict", bucket_set, before, verdict, now
         else:
-            settled.append(charge := some_charge(dice, meter))
+            settled.append(charge := some_charge(dice, bucket_set))
             record, refuses = charge.weigh(before, now), charge.refuses()
-            call = "weigh", meter, before, charge.digests or charge.cost, now
+            call = "weigh", bucket_set, before, charge.digests or charge.cost, now
         yield call, (record, refuses)
 
 

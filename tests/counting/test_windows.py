@@ -10,18 +10,18 @@ import pytest
 from tests.stores.rig import HOUR, count, redis_store, running, send
 from throttled.config.calendars import DAY, MONTH, USUAL_LENGTH, WEEK, ZoneCalendar
 from throttled.counting.buckets import CalendarWindow, RollingWindow
-from throttled.counting.charge import Charge, Meter
+from throttled.counting.charge import BucketSet, Charge
 from throttled.stores.memory import MemoryStore
 from throttled.stores.redis.scripts import SETTLE, settle_arguments, unpack
 
 
 def rolling(limit, expire):
-    return Meter("sends", [RollingWindow(limit=limit, expire=expire, refuses=True)])
+    return BucketSet("sends", [RollingWindow(limit=limit, expire=expire, refuses=True)])
 
 
 def calendar(limit, period, zone):
     terms = {"expire": USUAL_LENGTH[period], "calendar": ZoneCalendar(period, ZoneInfo(zone))}
-    return Meter("sends", [CalendarWindow(limit=limit, refuses=True, **terms)])
+    return BucketSet("sends", [CalendarWindow(limit=limit, refuses=True, **terms)])
 
 
 def at(text):
@@ -29,30 +29,30 @@ def at(text):
 
 
 async def test_a_rolling_window_has_no_edge_to_send_twice_at(new_store, clock):
-    meter = rolling(10, 40 * HOUR)
+    bucket_set = rolling(10, 40 * HOUR)
     clock.now += 40 * HOUR - 1
     async with running(new_store()) as store:
-        assert [await send(store, meter, "ann") for _ in range(10)] == [True] * 10
+        assert [await send(store, bucket_set, "ann") for _ in range(10)] == [True] * 10
     clock.now += 2
     async with running(new_store()) as store:
-        assert [await send(store, meter, "ann") for _ in range(10)] == [False] * 10
+        assert [await send(store, bucket_set, "ann") for _ in range(10)] == [False] * 10
         clock.now += 40 * HOUR
-        assert await send(store, meter, "ann", 10)
+        assert await send(store, bucket_set, "ann", 10)
 
 
 @pytest.mark.parametrize("seed", range(3))
 async def test_no_span_holds_more_and_room_is_at_most_5_percent_late(clock, seed):
-    dice, store, meter, passed = random.Random(seed), MemoryStore(clock), rolling(20, 100), []
+    dice, store, bucket_set, passed = random.Random(seed), MemoryStore(clock), rolling(20, 100), []
 
     def within(seconds):
         return sum(cost for time, cost in passed[-40:] if time > clock.now - seconds)
 
     for _ in range(2000):
         clock.now += dice.choice([0, 0.1, 1, 5, dice.random() * 30])
-        await store.charge([[charge := Charge(meter, "ann", dice.choice([1, 1, 6]))]])
+        await store.charge([[charge := Charge(bucket_set, "ann", dice.choice([1, 1, 6]))]])
         if charge.refuses():
             assert within(105) + charge.cost > 20
-            fits_at, record = charge.fits_at(charge.readings()[0]), store.record(meter, "ann")
+            fits_at, record = charge.fits_at(charge.readings()[0]), store.record(bucket_set, "ann")
             for moment, refused in (fits_at - 0.01, True), (fits_at, False):
                 charge.weigh(record, moment)
                 assert charge.refuses() is refused
@@ -63,22 +63,22 @@ async def test_no_span_holds_more_and_room_is_at_most_5_percent_late(clock, seed
 
 
 async def test_a_rolling_record_does_not_grow_with_the_limit(clock):
-    store, meter, sizes = MemoryStore(clock), rolling(10**6, HOUR), set()
+    store, bucket_set, sizes = MemoryStore(clock), rolling(10**6, HOUR), set()
     for _ in range(2000):
         clock.now += 3
-        await send(store, meter, "ann")
-        sizes.add(len(store.record(meter, "ann")))
+        await send(store, bucket_set, "ann")
+        sizes.add(len(store.record(bucket_set, "ann")))
     assert sizes == {253}
 
 
 @pytest.mark.parametrize("step", [1, HOUR, 1000 * HOUR])
 async def test_a_step_back_gives_a_rolling_window_no_room_and_locks_nobody_out(clock, step):
-    store, meter = MemoryStore(clock), rolling(5, HOUR)
-    await send(store, meter, "ann", 5)
+    store, bucket_set = MemoryStore(clock), rolling(5, HOUR)
+    await send(store, bucket_set, "ann", 5)
     clock.now -= step
-    assert not await send(store, meter, "ann")
+    assert not await send(store, bucket_set, "ann")
     clock.now += 1.1 * HOUR
-    assert await send(store, meter, "ann")
+    assert await send(store, bucket_set, "ann")
 
 
 PERIODS = [
@@ -113,10 +113,10 @@ async def test_a_calendar_window_runs_from_midnight_to_midnight(new_store, clock
 
 
 async def test_redis_ends_a_calendar_window_by_its_own_clock(redis, folder, prefix, monkeypatch):
-    meter = calendar(2, MONTH, "Asia/Kolkata")
+    bucket_set = calendar(2, MONTH, "Asia/Kolkata")
     monkeypatch.setattr(time, "time", lambda real=time.time: real() - 400 * 86400)
     async with running(redis_store(redis.url, folder, prefix=prefix)) as store:
-        await store.charge([[charge := Charge(meter, "ann", 1)]])
+        await store.charge([[charge := Charge(bucket_set, "ann", 1)]])
         assert store.status().errors == 0
     (key,) = redis.keys(f"{prefix}:*{{ann}}")
     assert charge.at > time.time() + 399 * 86400

@@ -21,7 +21,7 @@ bob@example.com      0
 
 
 def shapes(rig, key):
-    limits = rig.plans.find(key).limits
+    limits = rig.plans.find(key).bucket_rules
     return [(one.bucket.kind, one.bucket.limit, one.bucket.span, one.action) for one in limits]
 
 

@@ -1,11 +1,11 @@
-"""What the store tests share: a clock to set, meters, and running a store."""
+"""What the store tests share: a clock to set, bucket sets, and running a store."""
 
 import contextlib
 
 import trio
 
 from throttled.counting.buckets import FirstUseWindow
-from throttled.counting.charge import Charge, Meter
+from throttled.counting.charge import BucketSet, Charge
 from throttled.stores.redis.store import RedisStore
 from throttled.stores.settings import StoreSettings
 from throttled.stores.sqlite import SqliteStore
@@ -24,13 +24,13 @@ class SetClock:
 
 
 def limit_of(limit, name="sends", **options):
-    return Meter(name, [FirstUseWindow(limit=limit, expire=DAY, refuses=True)], **options)
+    return BucketSet(name, [FirstUseWindow(limit=limit, expire=DAY, refuses=True)], **options)
 
 
 def redis_store(url, folder, clock=None, **settings):
     local = SqliteStore(folder, clock) if clock else SqliteStore(folder)
     store = RedisStore(StoreSettings(url=url, **{"timeout": PATIENT, **settings}), local, clock)
-    store.meter_of = lambda name, key: limit_of(10, name)
+    store.bucket_set_of = lambda name, key: limit_of(10, name)
     return store
 
 
@@ -75,24 +75,24 @@ def admitted(bill):
     return not any(charge.refuses() for charge in bill)
 
 
-async def send(store, meter, key, cost=1):
+async def send(store, bucket_set, key, cost=1):
     """Charge one event, and return whether it was admitted."""
-    bill = [Charge(meter, key, cost)]
+    bill = [Charge(bucket_set, key, cost)]
     await store.charge([bill])
     return admitted(bill)
 
 
-async def count(store, meter, key):
-    charge = Charge(meter, key, 0)
+async def count(store, bucket_set, key):
+    charge = Charge(bucket_set, key, 0)
     await store.peek([charge])
     return charge.readings()[0].level
 
 
-async def listing(store, meter):
+async def listing(store, bucket_set):
     rows = []
 
     async def visit(page, now):
         rows.extend(page)
 
-    await store.scan(meter, visit)
+    await store.scan(bucket_set, visit)
     return rows

@@ -8,7 +8,7 @@ import pytest
 from tests.stores.model import Model
 from tests.stores.rig import DAY, HOUR, admitted, listing, running
 from throttled.counting.buckets import ClockWindow, Dynamic, FirstUseWindow, TokenBucket
-from throttled.counting.charge import Charge, Meter
+from throttled.counting.charge import BucketSet, Charge
 from throttled.counting.record import head
 from throttled.stores import memory
 
@@ -46,7 +46,9 @@ def some_throttle(dice, name, kept=()):
     for bucket in buckets:
         settings = bucket | {"dynamic": bucket["dynamic"] and Dynamic(**bucket["dynamic"])}
         built.append(KINDS[settings.pop("kind")](**settings))
-    return throttle | {"meter": Meter(name, built, throttle["count_refused"], name == "local")}
+    return throttle | {
+        "bucket_set": BucketSet(name, built, throttle["count_refused"], name == "local")
+    }
 
 
 def some_event(dice, throttles):
@@ -57,7 +59,7 @@ def some_event(dice, throttles):
 
 
 def bill_for(event):
-    return [Charge(throttle["meter"], *rest) for throttle, *rest in event]
+    return [Charge(throttle["bucket_set"], *rest) for throttle, *rest in event]
 
 
 def outcome_of(bill):
@@ -92,13 +94,13 @@ class History:
         verdict = self.dice.choice(["ham", "spam"])
         self.model.verdict(throttle, key, verdict, self.clock.now)
         for each in store, self.twin:
-            await each.feedback([Charge(throttle["meter"], key, 0)], verdict == "spam")
+            await each.feedback([Charge(throttle["bucket_set"], key, 0)], verdict == "spam")
 
     async def reset(self, store):
         throttle, key = self.dice.choice(self.throttles), self.dice.choice(KEYS)
         self.model.reset(throttle, key)
-        meter = throttle["meter"]
-        assert await store.reset(meter, key) == await self.twin.reset(meter, key)
+        bucket_set = throttle["bucket_set"]
+        assert await store.reset(bucket_set, key) == await self.twin.reset(bucket_set, key)
 
     async def wait(self, store):
         self.clock.now += self.dice.choice([60.25, 900, 900, HOUR, 7 * HOUR, DAY, 2 * DAY])
@@ -121,7 +123,7 @@ class History:
             await self.dice.choice([*common, self.reset, *rare])(store)
         for throttle in self.throttles:
             ours, twins = [
-                {row for row in await listing(each, throttle["meter"]) if self.is_live(row[1])}
+                {row for row in await listing(each, throttle["bucket_set"]) if self.is_live(row[1])}
                 for each in (store, self.twin)
             ]
             assert ours == twins

@@ -15,7 +15,7 @@ from tests.stores.rig import (
     send,
 )
 from throttled.counting.buckets import ClockWindow, Dynamic, FirstUseWindow, TokenBucket
-from throttled.counting.charge import MAX_BUCKETS, Charge, Meter
+from throttled.counting.charge import MAX_BUCKETS, BucketSet, Charge
 from throttled.stores.base import Note
 
 ODD_TEXTS = ["", "}", "{a}", "a}b{c", "a b\r\n", "\0", "*[?\\", "üñí@例.jp", "\udcff", "x" * 1000]
@@ -29,10 +29,10 @@ async def store(new_store):
 
 
 async def test_a_limit_admits_its_count_and_charges_no_refused_event(store):
-    meter = limit_of(3)
-    assert [await send(store, meter, "ann") for _ in range(5)] == [True] * 3 + [False] * 2
-    assert await count(store, meter, "ann") == 3
-    assert await count(store, meter, "bob") == 0
+    bucket_set = limit_of(3)
+    assert [await send(store, bucket_set, "ann") for _ in range(5)] == [True] * 3 + [False] * 2
+    assert await count(store, bucket_set, "ann") == 3
+    assert await count(store, bucket_set, "bob") == 0
     assert await count(store, limit_of(3, "other"), "ann") == 0
 
 
@@ -63,16 +63,20 @@ async def test_a_source_that_cannot_refuse_is_charged_past_the_limit(store):
 
 @pytest.mark.parametrize("local", [False, True], ids=["shared pool", "local pool"])
 @pytest.mark.parametrize(("own", "pooled"), [(2, 5), (5, 2)])
-async def test_a_refusal_charges_only_the_meters_that_count_refusals(store, local, own, pooled):
+async def test_a_refusal_charges_only_the_bucket_sets_that_count_refusals(
+    store, local, own, pooled
+):
     user, pool = limit_of(own), limit_of(pooled, "pool", local=local)
     shadow = limit_of(1, "shadow", count_refused=True)
-    slow = Meter("slow", [ClockWindow(limit=1, expire=DAY)])
+    slow = BucketSet("slow", [ClockWindow(limit=1, expire=DAY)])
     charges = [(user, "ann", True), (pool, "", True), (shadow, "ip", False), (slow, "to", True)]
-    bills = [[Charge(meter, key, 1, can) for meter, key, can in charges] for _ in range(7)]
+    bills = [
+        [Charge(bucket_set, key, 1, can) for bucket_set, key, can in charges] for _ in range(7)
+    ]
     await store.charge(bills)
     assert [admitted(bill) for bill in bills] == [True] * 2 + [False] * 5
     assert [charge.refuses() for charge in bills[-1][:2]] == [own == 2, pooled == 2]
-    assert [await count(store, meter, key) for meter, key, _ in charges] == [2, 2, 7, 2]
+    assert [await count(store, bucket_set, key) for bucket_set, key, _ in charges] == [2, 2, 7, 2]
 
 
 @pytest.mark.parametrize("local", [False, True])
@@ -90,11 +94,13 @@ async def test_giving_back_undoes_those_charges_and_no_others(store, clock, loca
 
 
 async def test_300_contenders_for_20_places(store):
-    meter = Meter("burst", [TokenBucket(limit=20, rate=1 / HOUR, expire=DAY, refuses=True)])
+    bucket_set = BucketSet(
+        "burst", [TokenBucket(limit=20, rate=1 / HOUR, expire=DAY, refuses=True)]
+    )
     results = []
 
     async def contend():
-        results.append(await send(store, meter, "ann"))
+        results.append(await send(store, bucket_set, "ann"))
 
     async with trio.open_nursery() as nursery:
         for _ in range(300):
@@ -112,40 +118,40 @@ async def test_a_user_over_the_limit_takes_nothing_from_the_pool(store):
 
 
 async def test_a_user_at_the_daily_limit_can_send_after_a_day_of_downtime(new_store, clock):
-    meter = Meter("daily", [ClockWindow(limit=1, expire=DAY, refuses=True)])
+    bucket_set = BucketSet("daily", [ClockWindow(limit=1, expire=DAY, refuses=True)])
     async with running(new_store()) as store:
-        assert await send(store, meter, "ann")
+        assert await send(store, bucket_set, "ann")
     clock.now += HOUR
     async with running(new_store()) as store:
-        assert not await send(store, meter, "ann")
+        assert not await send(store, bucket_set, "ann")
     clock.now += DAY
     async with running(new_store()) as store:
-        assert await send(store, meter, "ann")
+        assert await send(store, bucket_set, "ann")
 
 
 async def test_a_clock_that_steps_back_grants_nothing_and_locks_nobody_out(store, clock):
-    meter = Meter("hourly", [ClockWindow(limit=1, expire=HOUR, refuses=True)])
-    assert await send(store, meter, "ann")
+    bucket_set = BucketSet("hourly", [ClockWindow(limit=1, expire=HOUR, refuses=True)])
+    assert await send(store, bucket_set, "ann")
     clock.now -= 365 * DAY
-    assert not await send(store, meter, "ann")
+    assert not await send(store, bucket_set, "ann")
     clock.now += 2 * HOUR
-    assert await send(store, meter, "ann")
+    assert await send(store, bucket_set, "ann")
 
 
 async def test_counts_follow_their_buckets_through_a_reload(store):
     hourly, daily = ClockWindow(limit=9, expire=HOUR), FirstUseWindow(limit=9, expire=DAY)
-    await send(store, Meter("sends", [hourly, daily]), "ann", cost=4)
+    await send(store, BucketSet("sends", [hourly, daily]), "ann", cost=4)
     reshaped = [FirstUseWindow(limit=2, expire=DAY), ClockWindow(limit=9, expire=60), hourly]
-    charge = Charge(Meter("sends", reshaped), "ann", 1)
+    charge = Charge(BucketSet("sends", reshaped), "ann", 1)
     await store.charge([[charge]])
     assert [reading.level for reading in charge.readings()] == [5, 1, 5]
 
 
-async def test_the_largest_meter_is_counted(store):
+async def test_the_largest_bucket_set_is_counted(store):
     buckets = [
         FirstUseWindow(limit=9, expire=HOUR + n, dynamic=Dynamic()) for n in range(MAX_BUCKETS)
     ]
-    charges = [Charge(Meter("wide", buckets), "ann", 1) for _ in range(2)]
+    charges = [Charge(BucketSet("wide", buckets), "ann", 1) for _ in range(2)]
     await store.charge([[charge] for charge in charges])
     assert [reading.level for reading in charges[1].readings()] == [2] * MAX_BUCKETS
 
@@ -153,19 +159,19 @@ async def test_the_largest_meter_is_counted(store):
 async def test_verdicts_move_a_limit_but_never_shut_a_sender_out(store, clock):
     dynamic = Dynamic(ham_factor_burst=2, spam_factor_burst=0.1)
     bucket = TokenBucket(limit=4, rate=1 / HOUR, expire=DAY, refuses=True, dynamic=dynamic)
-    meter = Meter("sends", [bucket])
-    await store.feedback([Charge(meter, "ann", 0)], spam=False)
-    assert sum([await send(store, meter, "ann") for _ in range(12)]) == 8
+    bucket_set = BucketSet("sends", [bucket])
+    await store.feedback([Charge(bucket_set, "ann", 0)], spam=False)
+    assert sum([await send(store, bucket_set, "ann") for _ in range(12)]) == 8
     for _ in range(5):
-        await store.feedback([Charge(meter, "bob", 0)], spam=True)
-    assert [await send(store, meter, "bob", cost) for cost in (3, 1)] == [True, False]
+        await store.feedback([Charge(bucket_set, "bob", 0)], spam=True)
+    assert [await send(store, bucket_set, "bob", cost) for cost in (3, 1)] == [True, False]
     clock.now += 3 * DAY
-    assert sum([await send(store, meter, "bob") for _ in range(12)]) == 4
+    assert sum([await send(store, bucket_set, "bob") for _ in range(12)]) == 4
 
 
 async def test_a_scan_gives_each_key_of_one_throttle_once_and_in_pages(store):
-    meter, keys = limit_of(5), [f"user{n}" for n in range(2500)]
-    await store.charge([[Charge(meter, key, 1)] for key in keys])
+    bucket_set, keys = limit_of(5), [f"user{n}" for n in range(2500)]
+    await store.charge([[Charge(bucket_set, key, 1)] for key in keys])
     await send(store, limit_of(5, "sends2"), "stranger")
     pages = []
 
@@ -173,32 +179,32 @@ async def test_a_scan_gives_each_key_of_one_throttle_once_and_in_pages(store):
         assert now == MIDNIGHT
         pages.append(page)
 
-    await store.scan(meter, visit)
+    await store.scan(bucket_set, visit)
     assert sorted(key for page in pages for key, _ in page) == sorted(keys)
     assert max(map(len, pages)) <= 1000
 
 
 @pytest.mark.parametrize("local", [False, True])
 async def test_reset_forgets_one_key_for_good(new_store, clock, local):
-    meter = limit_of(1, local=local)
+    bucket_set = limit_of(1, local=local)
     async with running(new_store()) as store:
-        await store.charge([[Charge(meter, key, 1)] for key in ("ann", "bob")])
-        assert [await store.reset(meter, "ann") for _ in range(2)] == [True, False]
+        await store.charge([[Charge(bucket_set, key, 1)] for key in ("ann", "bob")])
+        assert [await store.reset(bucket_set, "ann") for _ in range(2)] == [True, False]
     async with running(new_store()) as store:
-        assert [await count(store, meter, key) for key in ("ann", "bob")] == [0, 1]
+        assert [await count(store, bucket_set, key) for key in ("ann", "bob")] == [0, 1]
         clock.now += DAY
-        assert not await store.reset(meter, "bob")
+        assert not await store.reset(bucket_set, "bob")
 
 
 async def test_any_text_can_be_a_key_or_a_note(new_store):
-    meter = limit_of(100)
+    bucket_set = limit_of(100)
     async with running(new_store()) as store, trio.open_nursery() as nursery:
         for cost, text in enumerate(ODD_TEXTS, 1):
-            await send(store, meter, text, cost)
+            await send(store, bucket_set, text, cost)
             nursery.start_soon(store.put_note, text, Note(text, None))
     async with running(new_store()) as store:
-        assert [await count(store, meter, text) for text in ODD_TEXTS] == list(range(1, 11))
-        assert sorted(key for key, _ in await listing(store, meter)) == sorted(ODD_TEXTS)
+        assert [await count(store, bucket_set, text) for text in ODD_TEXTS] == list(range(1, 11))
+        assert sorted(key for key, _ in await listing(store, bucket_set)) == sorted(ODD_TEXTS)
         notes = store.told or store.notes
         assert notes == {text: Note(text, None) for text in ODD_TEXTS}
 

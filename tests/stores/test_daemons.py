@@ -12,7 +12,7 @@ from tests.servers.redis import Redis
 from tests.stores.conftest import url_of
 from tests.stores.rig import DAY, SetClock, running, send
 from throttled.counting.buckets import FirstUseWindow
-from throttled.counting.charge import Meter
+from throttled.counting.charge import BucketSet
 from throttled.stores.sqlite import SqliteStore
 
 REQUEST = b"request=smtpd_access_policy\nprotocol_state=RCPT\nsasl_username=ann\n"
@@ -112,7 +112,7 @@ async def test_a_daily_limit_ends_while_the_daemon_is_stopped(start_daemon, days
     daemon.stop()
     then = SetClock(time.time() - days_ago * DAY)
     async with running(SqliteStore(daemon.state_dir, then)) as store:
-        await send(store, Meter("outbound", [FirstUseWindow(limit=5, expire=DAY)]), "ann", 5)
+        await send(store, BucketSet("outbound", [FirstUseWindow(limit=5, expire=DAY)]), "ann", 5)
     assert passing([daemon.start()], 1) == passes
 
 

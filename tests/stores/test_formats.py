@@ -6,13 +6,13 @@ from pathlib import Path
 
 from tests.stores.rig import DAY, HOUR, MIDNIGHT, eventually, redis_store, running
 from throttled.counting.buckets import ClockWindow, Dynamic, FirstUseWindow, TokenBucket
-from throttled.counting.charge import Charge, Meter
+from throttled.counting.charge import BucketSet, Charge
 from throttled.stores.base import Note
 from throttled.stores.sqlite import SqliteStore
 from throttled.stores.sqlite_file import FILE_NAME
 
 SQLITE_V1 = Path(__file__).with_name("sqlite_v1.sql").read_text("utf-8")
-METER = Meter(
+BUCKET_SET = BucketSet(
     "sends",
     [
         ClockWindow(limit=8, expire=60),
@@ -35,13 +35,13 @@ COUNTER, NOTES = "throttled:v1:count:sends:{änn}", "throttled:v1:notes"
 
 
 async def write_example(store):
-    await store.feedback([Charge(METER, "änn", 0)], spam=False)
-    await store.charge([[Charge(METER, "änn", 2)]])
+    await store.feedback([Charge(BUCKET_SET, "änn", 0)], spam=False)
+    await store.charge([[Charge(BUCKET_SET, "änn", 2)]])
     await store.put_note("block änn", BLOCK)
 
 
 async def assert_holds_example(store):
-    await store.peek([charge := Charge(METER, "änn", 0)])
+    await store.peek([charge := Charge(BUCKET_SET, "änn", 0)])
     assert [(reading.level, reading.stamp) for reading in charge.readings()] == [
         (2, MIDNIGHT + 60),
         (2, MIDNIGHT + DAY),

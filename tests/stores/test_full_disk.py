@@ -16,7 +16,7 @@ from throttled.stores import sqlite
 from throttled.stores.sqlite import SqliteStore
 
 MIB = 2**20
-METER = limit_of(10**9)
+BUCKET_SET = limit_of(10**9)
 
 
 @pytest.mark.parametrize("story", ["freed_space_is_left_alone", "a_flood_leaves_the_reserve"])
@@ -42,7 +42,7 @@ def test_on_a_disk_of_16_mib(folder, story):
 
 
 async def charge_users(store, users):
-    await store.charge([[Charge(METER, f"user{n}@example.org", 1)] for n in users])
+    await store.charge([[Charge(BUCKET_SET, f"user{n}@example.org", 1)] for n in users])
 
 
 async def some_more_tries(store):
@@ -66,7 +66,7 @@ async def freed_space_is_left_alone(disk):
         await recovery_of(store)
     async with running(SqliteStore(disk / "state")) as store:
         assert store.status().keys == 40_000
-        assert await count(store, METER, "user7@example.org") == 1
+        assert await count(store, BUCKET_SET, "user7@example.org") == 1
 
 
 async def a_flood_leaves_the_reserve(disk):

@@ -18,13 +18,13 @@ from tests.stores.rig import (
 )
 from throttled.stores.base import Note
 
-METER = limit_of(3)
+BUCKET_SET = limit_of(3)
 COUNTER = "throttled:v1:count:sends:{ann}"
 
 
 async def assert_counts_in(server, store, database=0):
     async with running(store):
-        await send(store, METER, "ann")
+        await send(store, BUCKET_SET, "ann")
         await store.put_note("ann", Note("blocked", None))
         assert store.status().errors == 0
     assert server.call("-n", database, "EXISTS", COUNTER) == "1"
@@ -34,7 +34,7 @@ async def complaint_of(store, caplog):
     """Checks that a store which cannot use Redis logs that, and counts by itself."""
     async with running(store, healthy=False):
         await eventually(lambda: store.status().errors, "an error")
-        assert [await send(store, METER, "ann") for _ in range(4)] == [True] * 3 + [False]
+        assert [await send(store, BUCKET_SET, "ann") for _ in range(4)] == [True] * 3 + [False]
         assert store.status().error in caplog.text
         assert "s3cret" not in f"{store.status()} {store!r} {vars(store)} {caplog.text}"
         return store.status().error
@@ -59,11 +59,11 @@ async def test_the_acl_user_of_the_first_release_is_enough(folder):
         url = server.url.replace("//", "//mail@") + "/1"
         await assert_counts_in(server, redis_store(url, folder, password="s3cret"), 1)
         async with running(redis_store(url, folder), healthy=False) as store:
-            await send(store, METER, "ann")
+            await send(store, BUCKET_SET, "ann")
         async with running(redis_store(url, folder, password="s3cret")) as store:
             await catching_up_of(store)
-            assert await count(store, METER, "ann") == 2
-            assert await store.reset(METER, "ann")
+            assert await count(store, BUCKET_SET, "ann") == 2
+            assert await store.reset(BUCKET_SET, "ann")
 
 
 @pytest.mark.parametrize(
@@ -159,17 +159,17 @@ async def test_a_sentinel_failover_keeps_counts_and_notes(folder, caplog):
         stranger = redis_store(url + "x", folder / "stranger", **secrets)
         assert 'no primary named "mailx"' in await complaint_of(stranger, caplog)
         async with running(redis_store(url, folder, **secrets)) as store:
-            await send(store, METER, "ann", 2)
+            await send(store, BUCKET_SET, "ann", 2)
             await store.put_note("bob", Note("blocked", None))
             await eventually(lambda: replica.keys(COUNTER), "replication")
             sentinels[0].kill()
             primary.kill()
-            assert await send(store, METER, "carl")
+            assert await send(store, BUCKET_SET, "carl")
             await eventually(lambda: store.status().error, "the outage")
             await recovery_of(store)
             assert replica.call("ROLE").startswith("master")
-            assert [await send(store, METER, "ann") for _ in range(2)] == [True, False]
+            assert [await send(store, BUCKET_SET, "ann") for _ in range(2)] == [True, False]
         async with running(redis_store(url, folder / "new host", **secrets)) as store:
-            assert await count(store, METER, "ann") == 3
+            assert await count(store, BUCKET_SET, "ann") == 3
             await eventually(lambda: "bob" in store.told, "the note")
     assert "s3cret" not in caplog.text

@@ -18,12 +18,12 @@ from tests.stores.rig import (
     send,
 )
 from throttled.counting.buckets import Dynamic, FirstUseWindow
-from throttled.counting.charge import Charge, Meter
+from throttled.counting.charge import BucketSet, Charge
 from throttled.stores.base import StoreError
 from throttled.stores.redis.keys import slot_of
 from throttled.stores.settings import StoreSettings
 
-METER = limit_of(3)
+BUCKET_SET = limit_of(3)
 FAULTS = pytest.mark.parametrize(("fault", "mend"), [("pause", "resume"), ("kill", "start")])
 
 
@@ -43,23 +43,23 @@ async def test_an_outage_is_counted_locally_and_ends_by_itself(
     own_redis, folder, caplog, fault, mend
 ):
     async with running(redis_store(own_redis.url, folder, timeout=1)) as store:
-        await send(store, METER, "bob", 2)
+        await send(store, BUCKET_SET, "bob", 2)
         own_redis.call("SAVE")
         getattr(own_redis, fault)()
-        assert [await send(store, METER, "ann") for _ in range(4)] == [True] * 3 + [False]
+        assert [await send(store, BUCKET_SET, "ann") for _ in range(4)] == [True] * 3 + [False]
         assert str(own_redis.port) in store.status().error
         assert store.status().errors > 0
         assert store.status().stand_in
-        assert await count(store, METER, "ann") == 3
-        assert [key for key, _ in await listing(store, METER)] == ["ann"]
+        assert await count(store, BUCKET_SET, "ann") == 3
+        assert [key for key, _ in await listing(store, BUCKET_SET)] == ["ann"]
         with pytest.raises(StoreError, match=str(own_redis.port)):
-            await store.reset(METER, "ann")
-        assert await send(store, METER, "ann")
+            await store.reset(BUCKET_SET, "ann")
+        assert await send(store, BUCKET_SET, "ann")
         getattr(own_redis, mend)()
         await catching_up_of(store)
         assert not store.status().stand_in
         # The script that a stopped Redis found on waking has not counted.
-        assert [await count(store, METER, key) for key in ("ann", "bob")] == [1, 2]
+        assert [await count(store, BUCKET_SET, key) for key in ("ann", "bob")] == [1, 2]
     assert [record.levelname for record in caplog.records] == ["ERROR", "WARNING"]
 
 
@@ -68,10 +68,10 @@ async def test_a_redis_that_is_down_at_start_up_is_found_later(own_redis, folder
     getattr(own_redis, fault)()
     async with running(redis_store(own_redis.url, folder), healthy=False) as store:
         assert store.status().error
-        assert [await send(store, METER, "ann") for _ in range(4)] == [True] * 3 + [False]
+        assert [await send(store, BUCKET_SET, "ann") for _ in range(4)] == [True] * 3 + [False]
         getattr(own_redis, mend)()
         await catching_up_of(store)
-        await send(store, METER, "bob")
+        await send(store, BUCKET_SET, "bob")
     assert own_redis.keys("*count*") == [
         f"throttled:v1:count:sends:{{{k}}}" for k in ("ann", "bob")
     ]
@@ -107,31 +107,31 @@ async def test_a_hung_cluster_holds_no_decision_for_the_workers_timeout(
 async def test_flushed_scripts_and_a_step_of_the_servers_clock_cost_nothing(own_redis, folder):
     async with running(redis_store(own_redis.url, folder)) as store:
         own_redis.call("SCRIPT", "FLUSH")
-        await send(store, METER, "ann")
+        await send(store, BUCKET_SET, "ann")
         for node in store._topology.nodes.values():
             node.clock_offset -= 3600
-        await send(store, METER, "ann")
-        assert (await count(store, METER, "ann"), store.status().errors) == (2, 0)
+        await send(store, BUCKET_SET, "ann")
+        assert (await count(store, BUCKET_SET, "ann"), store.status().errors) == (2, 0)
 
 
 async def test_foreign_values_under_our_keys_count_as_nothing(own_redis, folder):
     own_redis.call("SET", "throttled:v1:count:sends:{ann}", "some text of over 13 bytes")
     own_redis.call("LPUSH", "throttled:v1:count:sends:{bob}", "member")
     async with running(redis_store(own_redis.url, folder)) as store:
-        assert await listing(store, METER) == []
+        assert await listing(store, BUCKET_SET) == []
         for key in "ann", "bob":
-            assert [await send(store, METER, key) for _ in range(4)] == [True] * 3 + [False]
+            assert [await send(store, BUCKET_SET, key) for _ in range(4)] == [True] * 3 + [False]
         assert store.status().errors == 0
 
 
 async def test_a_garbled_record_does_not_stop_decisions(own_redis, folder):
-    meter = Meter("sends", [FirstUseWindow(limit=3, expire=9999, dynamic=Dynamic())])
-    record = struct.pack("<df", 1e12, 0) + meter.layout.signature
+    bucket_set = BucketSet("sends", [FirstUseWindow(limit=3, expire=9999, dynamic=Dynamic())])
+    record = struct.pack("<df", 1e12, 0) + bucket_set.layout.signature
     record += struct.pack("<4d", *[math.nan] * 4)
     own_redis.raw("SET", "throttled:v1:count:sends:{ann}", value=record)
     async with running(redis_store(own_redis.url, folder)) as store:
-        assert await send(store, meter, "ann")
-        assert await send(store, meter, "bob")
+        assert await send(store, bucket_set, "ann")
+        assert await send(store, bucket_set, "bob")
     assert own_redis.keys("*{bob}")
 
 
@@ -139,22 +139,22 @@ async def test_only_the_keys_of_a_dead_node_are_counted_locally(own_cluster, fol
     url, nodes = own_cluster
     keys, pool = keys_on_each_node(), limit_of(5, "pool")
     async with running(redis_store(url, folder)) as store:
-        await store.charge([[Charge(METER, key, 1)] for key in keys])
+        await store.charge([[Charge(BUCKET_SET, key, 1)] for key in keys])
         nodes[0].kill()
-        bills = [[Charge(METER, keys[0], 1), Charge(pool, keys[1], 1)] for _ in range(5)]
+        bills = [[Charge(BUCKET_SET, keys[0], 1), Charge(pool, keys[1], 1)] for _ in range(5)]
         await store.charge(bills)
         assert sum(map(admitted, bills)) == 3
         assert await count(store, pool, keys[1]) == 3
-        assert [await count(store, METER, key) for key in keys] == [3, 1, 1]
-        assert sorted(key for key, _ in await listing(store, METER)) == sorted(keys)
+        assert [await count(store, BUCKET_SET, key) for key in keys] == [3, 1, 1]
+        assert sorted(key for key, _ in await listing(store, BUCKET_SET)) == sorted(keys)
         nodes[0].start()
         await catching_up_of(store)
-        assert [await count(store, METER, key) for key in keys] == [3, 1, 1]
+        assert [await count(store, BUCKET_SET, key) for key in keys] == [3, 1, 1]
 
 
 async def test_counts_stay_exact_while_their_slot_moves(own_cluster, folder):
     url, (source, target, other) = own_cluster
-    key, meter = keys_on_each_node()[0], limit_of(99)
+    key, bucket_set = keys_on_each_node()[0], limit_of(99)
     slot, counter = slot_of(key.encode()), f"throttled:v1:count:sends:{{{key}}}"
     source_id, target_id = (node.call("CLUSTER", "MYID") for node in (source, target))
     steps = [
@@ -168,8 +168,8 @@ async def test_counts_stay_exact_while_their_slot_moves(own_cluster, folder):
     ]
     async with running(redis_store(url, folder)) as store:
         for node, *command in steps:
-            await send(store, meter, key)
+            await send(store, bucket_set, key)
             assert node.call(*command) == "OK"
-        await send(store, meter, key)
-        assert (await count(store, meter, key), store.status().errors) == (7, 0)
+        await send(store, bucket_set, key)
+        assert (await count(store, bucket_set, key), store.status().errors) == (7, 0)
     assert target.keys(counter) == [counter]

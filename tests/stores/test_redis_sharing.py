@@ -17,7 +17,7 @@ from tests.stores.rig import (
     send,
 )
 from throttled.counting.buckets import ClockWindow, Dynamic, FirstUseWindow, TokenBucket
-from throttled.counting.charge import Charge, Meter
+from throttled.counting.charge import BucketSet, Charge
 from throttled.stores.redis import settlement
 from throttled.stores.redis.keys import slot_of
 from throttled.stores.redis.store import RedisStore
@@ -51,14 +51,14 @@ async def test_two_hosts_fill_a_limit_and_a_pool_exactly(new_host, own, pooled):
 async def test_an_event_that_loses_a_race_gives_back_what_it_took(
     cluster, folder, clock, prefix, monkeypatch, bucket, later, left
 ):
-    user, pool = Meter("sends", [bucket]), limit_of(10, "pool")
+    user, pool = BucketSet("sends", [bucket]), limit_of(10, "pool")
     tries = limit_of(99, "tries", count_refused=True)
     a, b = (redis_store(cluster[0], folder / name, clock, prefix=prefix) for name in "ab")
 
     class Overtaken(settlement.Exchange):
         async def run(self, parts):
             parts = list(parts)
-            if [(part.step, part.charges[0].meter) for part in parts] == [("charge", pool)]:
+            if [(part.step, part.charges[0].limits) for part in parts] == [("charge", pool)]:
                 monkeypatch.undo()
                 assert await count(b, user, "ann") == 4
                 clock.now += later
@@ -71,7 +71,7 @@ async def test_an_event_that_loses_a_race_gives_back_what_it_took(
         bill = [Charge(user, "ann", 3), Charge(tries, "ann", 3), Charge(pool, "example.org", 3)]
         await a.charge([bill])
         assert not admitted(bill)
-        assert [await count(a, charge.meter, charge.key) for charge in bill] == [left, 3, 10]
+        assert [await count(a, charge.limits, charge.key) for charge in bill] == [left, 3, 10]
         assert a.status().errors == 0
 
 
@@ -126,14 +126,14 @@ async def test_a_message_to_many_that_loses_a_race_gives_everything_back(
         bill = [Charge(host, "", 1), *(Charge(each, to, 1) for to in recipients)]
         await a.charge([bill])
         assert not admitted(bill)
-        counts = {charge.key: await count(a, charge.meter, charge.key) for charge in bill}
+        counts = {charge.key: await count(a, charge.limits, charge.key) for charge in bill}
         assert {key: level for key, level in counts.items() if level} == {filled[0]: 2}
 
 
 async def test_a_local_throttle_is_counted_by_each_host(new_host):
-    meter = limit_of(1, local=True)
+    bucket_set = limit_of(1, local=True)
     async with running(new_host("a")) as a, running(new_host("b")) as b:
-        assert [await send(host, meter, "ann") for host in (a, b, a)] == [True, True, False]
+        assert [await send(host, bucket_set, "ann") for host in (a, b, a)] == [True, True, False]
         assert await listing(a, limit_of(1)) == []
 
 

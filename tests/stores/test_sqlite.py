@@ -29,7 +29,7 @@ from throttled.stores.base import Note, StoreError
 from throttled.stores.sqlite import SqliteStore
 from throttled.stores.sqlite_file import FILE_NAME, SqliteFile
 
-METER = limit_of(10**9)
+BUCKET_SET = limit_of(10**9)
 BLOCK = Note("blocked", None)
 NOBODY = 65534
 ENDLESS_LOAD = """
@@ -37,10 +37,10 @@ import pathlib, sys, time, trio
 from tests.stores.rig import Charge, SqliteStore, limit_of, running
 
 async def main():
-    meter = limit_of(10**9)
+    bucket_set = limit_of(10**9)
     async with running(SqliteStore(pathlib.Path(sys.argv[1]))) as store:
         while True:
-            bills = [[Charge(meter, f"user{n}", 1)] for n in range(2000)]
+            bills = [[Charge(bucket_set, f"user{n}", 1)] for n in range(2000)]
             await store.charge(bills)
             print(time.monotonic(), bills[0][0].values[0], flush=True)
             await trio.sleep(0.005)
@@ -72,11 +72,11 @@ def saved_bytes(path):
 
 
 async def charge_users(store, number):
-    await store.charge([[Charge(METER, f"user{n}", 1)] for n in range(number)])
+    await store.charge([[Charge(BUCKET_SET, f"user{n}", 1)] for n in range(number)])
 
 
 async def counts_of_users(store, number):
-    return {await count(store, METER, f"user{n}") for n in range(number)}
+    return {await count(store, BUCKET_SET, f"user{n}") for n in range(number)}
 
 
 @contextlib.contextmanager
@@ -145,22 +145,22 @@ async def test_a_decision_does_not_wait_for_the_disk(new_store, monkeypatch):
 
     async with running(new_store()) as store:
         monkeypatch.setattr(SqliteFile, "write", slow_write)
-        await send(store, METER, "ann")
+        await send(store, BUCKET_SET, "ann")
         await eventually(stuck.is_set, "a write")
-        await send(store, METER, "ann")
+        await send(store, BUCKET_SET, "ann")
         mended.set()
     async with running(new_store()) as store:
-        assert await count(store, METER, "ann") == 2
+        assert await count(store, BUCKET_SET, "ann") == 2
 
 
 @pytest.mark.parametrize("stop_at_once", [False, True])
 async def test_a_full_disk_degrades_to_memory_and_nothing_is_lost(new_store, caplog, stop_at_once):
     async with running(new_store()) as store:
         for turn in range(40):
-            await send(store, METER, "pardoned")
+            await send(store, BUCKET_SET, "pardoned")
             await charge_users(store, 1)
             await store.save_now()
-            await store.charge([[Charge(METER, f"{turn}.{n}", 1)] for n in range(50)])
+            await store.charge([[Charge(BUCKET_SET, f"{turn}.{n}", 1)] for n in range(50)])
         with full_disk():
             await charge_users(store, 1000)
             await eventually(lambda: store.status().errors > 2, "retries")
@@ -168,7 +168,7 @@ async def test_a_full_disk_degrades_to_memory_and_nothing_is_lost(new_store, cap
             with pytest.raises(StoreError, match="cannot write"):
                 await store.put_note("ann", BLOCK)
             with pytest.raises(StoreError, match="cannot write"):
-                await store.reset(METER, "pardoned")
+                await store.reset(BUCKET_SET, "pardoned")
             await charge_users(store, 1000)
             assert store.told == {"ann": BLOCK}
         if not stop_at_once:
@@ -176,23 +176,23 @@ async def test_a_full_disk_degrades_to_memory_and_nothing_is_lost(new_store, cap
     assert caplog.text.count("counting in memory") == 1
     async with running(new_store()) as store:
         assert await counts_of_users(store, 1000) == {2, 42}
-        assert await count(store, METER, "pardoned") == 0
+        assert await count(store, BUCKET_SET, "pardoned") == 0
         assert store.told == {"ann": BLOCK}
 
 
 async def test_a_read_only_disk_is_read_and_later_written_again(new_store, folder):
     async with running(new_store()) as store:
-        await send(store, METER, "ann")
+        await send(store, BUCKET_SET, "ann")
         await store.put_note("bob", BLOCK)
     async with contextlib.AsyncExitStack() as stack:
         with read_only(folder):
             store = await stack.enter_async_context(running(new_store(), healthy=False))
             assert "cannot write" in store.status().error
-            await send(store, METER, "ann")
-            assert (await count(store, METER, "ann"), store.told) == (2, {"bob": BLOCK})
+            await send(store, BUCKET_SET, "ann")
+            assert (await count(store, BUCKET_SET, "ann"), store.told) == (2, {"bob": BLOCK})
         await recovery_of(store)
     async with running(new_store()) as store:
-        assert await count(store, METER, "ann") == 2
+        assert await count(store, BUCKET_SET, "ann") == 2
 
 
 async def test_a_state_dir_that_cannot_be_made_degrades_to_memory(folder):
@@ -206,10 +206,10 @@ async def test_a_second_store_leaves_the_file_to_the_first(new_store):
     async with running(new_store()) as first:
         async with running(new_store(), healthy=False) as second:
             assert "another daemon uses this state_dir" in second.status().error
-            await send(second, METER, "ann", 7)
-        await send(first, METER, "ann")
+            await send(second, BUCKET_SET, "ann", 7)
+        await send(first, BUCKET_SET, "ann")
     async with running(new_store()) as store:
-        assert await count(store, METER, "ann") == 1
+        assert await count(store, BUCKET_SET, "ann") == 1
 
 
 async def test_a_deleted_file_is_written_anew(new_store, path):
@@ -217,7 +217,7 @@ async def test_a_deleted_file_is_written_anew(new_store, path):
         await charge_users(store, 300)
         await store.put_note("ann", BLOCK)
         path.unlink()
-        await send(store, METER, "ann")
+        await send(store, BUCKET_SET, "ann")
         await eventually(path.exists, "the file")
     async with running(new_store()) as store:
         assert (await counts_of_users(store, 300), store.told) == ({1}, {"ann": BLOCK})
@@ -270,12 +270,12 @@ async def test_a_corrupt_file_is_set_aside_as_it_is(new_store, folder, path, cap
         damaged.append(path.read_bytes())
         async with running(new_store()) as store:
             assert store.status().errors == 1
-            await send(store, METER, f"after{len(damaged)}")
+            await send(store, BUCKET_SET, f"after{len(damaged)}")
     kept = [each.read_bytes() for each in sorted(folder.glob("*.corrupt-*[Z_]"))]
     assert kept == damaged
     assert "is kept as" in caplog.text
     async with running(new_store()) as store:
-        assert await count(store, METER, "after2") == 1
+        assert await count(store, BUCKET_SET, "after2") == 1
 
 
 @pytest.mark.parametrize("with_redis", [False, True])
@@ -309,7 +309,7 @@ async def test_the_log_of_pages_is_rewritten_and_is_whole_at_every_moment(
 ):
     async with running(new_store()) as store:
         await charge_users(store, 1000)
-        await store.reset(METER, "user999")
+        await store.reset(BUCKET_SET, "user999")
         once = saved_bytes(path)
         for rounds in range(2, 50):
             await charge_users(store, 300)
@@ -320,4 +320,4 @@ async def test_the_log_of_pages_is_rewritten_and_is_whole_at_every_moment(
             query(path, f"VACUUM INTO '{copy / FILE_NAME}'")
             async with running(SqliteStore(copy, clock)) as restored:
                 assert await counts_of_users(restored, 300) == {rounds}
-                assert len(await listing(restored, METER)) == 999
+                assert len(await listing(restored, BUCKET_SET)) == 999

@@ -30,7 +30,7 @@ from throttled.counting.buckets import (
 )
 from throttled.counting.charge import MAX_BUCKETS, MAX_ROLLING
 from throttled.counting.distinct import MAX_COUNT
-from throttled.rules.limits import MAX_DELAY, REFUSALS, Action, Limit
+from throttled.rules.limits import MAX_DELAY, REFUSALS, Action, BucketRule
 from throttled.rules.messages import Template
 from throttled.units import parse_duration, parse_rate
 
@@ -53,7 +53,7 @@ def has_sizes(table: Table) -> bool:
     return any(key in table for key in SIZE_KEYS)
 
 
-def read_limits(table: Table, name: str) -> list[Limit]:
+def read_limits(table: Table, name: str) -> list[BucketRule]:
     """`table` is a throttle's, or an override's with the throttle's as its parent."""
     throttle = table.parent if table.parent and table.parent.place else table
     sizes = table if has_sizes(table) else throttle
@@ -89,13 +89,13 @@ def _bucket_list(value: Any) -> list[dict[str, Any]]:
     return list(value)
 
 
-def _pair_limit(table: Table, name: str, label: str) -> Limit | None:
+def _pair_limit(table: Table, name: str, label: str) -> BucketRule | None:
     expire = table.get(f"{label}_bucket_expire", duration, _PAIR_DEFAULTS[label])
     count = table.required(f"{label}_bucket_max_count", whole_number(1))
     return _limit(table, name, label, ClockWindow(limit=count, expire=expire) if count else None)
 
 
-def _listed_limit(table: Table, name: str, index: int) -> Limit | None:
+def _listed_limit(table: Table, name: str, index: int) -> BucketRule | None:
     table.allow_only({*_WINDOW_KEYS, *_TOKEN_KEYS, *_INHERITED_KEYS})
     tokens = "rate" in table or "burst" in table
     if tokens and ("max_count" in table or "align" in table):
@@ -153,7 +153,7 @@ def _rate(value: Any) -> tuple[float, float]:
     return number(count, 1e-9, 1e15), duration(seconds)
 
 
-def _limit(table: Table, name: str, label: str | int, bucket: Bucket | None) -> Limit | None:
+def _limit(table: Table, name: str, label: str | int, bucket: Bucket | None) -> BucketRule | None:
     action = Action(table.get("action", _action, "delay"))
 
     def message(value: Any) -> Template:
@@ -174,7 +174,7 @@ def _limit(table: Table, name: str, label: str | int, bucket: Bucket | None) -> 
     if bucket is None:
         return None
     bucket = dataclasses.replace(bucket, refuses=action in REFUSALS, dynamic=dynamic)
-    return Limit(label, _of_distinct_values(table, bucket, action), action, *terms)
+    return BucketRule(label, _of_distinct_values(table, bucket, action), action, *terms)
 
 
 def _symbol(value: Any) -> str:

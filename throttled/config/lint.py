@@ -74,7 +74,7 @@ def _lint_logins(throttle: Throttle) -> Iterator[tuple[str, str]]:
     if throttle.custom or not any(term.pattern.matches(LOGIN_FAILED) for term in terms):
         return
     limits = throttle.limits
-    refuses = any(limit.action not in (Action.TAG, Action.DELAY) for limit in limits.limits)
+    refuses = any(limit.action not in (Action.TAG, Action.DELAY) for limit in limits.bucket_rules)
     if throttle.selector.fields <= {"user"} and (refuses or limits.block_for):
         yield (
             "selector" if throttle.type == "selector" else "type",
@@ -148,10 +148,10 @@ def _lint_for_event(throttle: Throttle, name: str) -> Iterator[tuple[str, str]]:
     if name == "lmtp_command_finished":
         for field in sorted(throttle.fields() & {"sender", "recipient", "recipient_count", "size"}):
             yield "filter", f"applies only to Python's LmtpHook: Dovecot's {name} has no {field}"
-    refuses = any(limit.bucket.refuses for limit in throttle.limits.limits)
+    refuses = any(limit.bucket.refuses for limit in throttle.limits.bucket_rules)
     if name == POSTFIX_MESSAGE and refuses and "recipient" in throttle.selector.fields:
         yield key_setting, "one recipient's refusal holds for the whole message; use postfix_rcpt"
-    actions = {limit.action for limit in throttle.limits.limits}
+    actions = {limit.action for limit in throttle.limits.bucket_rules}
     if name in ("postfix_connect", "postfix_helo") and actions & {Action.HOLD, Action.TAG}:
         yield "action", f"Postfix forgets a hold or a header from {name}; use postfix_message"
     if name == "postfix_end_of_message":

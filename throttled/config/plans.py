@@ -90,11 +90,11 @@ def _aligned(
     if not (isinstance(written, list) and isinstance(inherited, list)):
         return dict(plan)
     aligns: dict[float, Any] = {}
-    for limit in own.limits:
+    for limit in own.bucket_rules:
         if "max_count" in (bucket := inherited[int(limit.label)]):
             aligns.setdefault(limit.bucket.expire, bucket.get("align"))
     buckets = list(written)
-    for limit in limits.limits:
+    for limit in limits.bucket_rules:
         bucket, align = written[int(limit.label)], aligns.get(limit.bucket.expire)
         if align and "max_count" in bucket:
             buckets[int(limit.label)] = {"align": align, **bucket}
@@ -109,12 +109,12 @@ def _resized(throttle: Mapping[str, Any], own: Limits, allowance: Allowance) -> 
         return {"short_bucket_max_count": amount, **expire}
     first, *others = (
         {**bucket, "action": limit.action.value}
-        for bucket, limit in zip(throttle["buckets"], own.limits, strict=True)
+        for bucket, limit in zip(throttle["buckets"], own.bucket_rules, strict=True)
     )
     if isinstance(period, str):
         first |= {"max_count": amount, "expire": MONTH, "align": "calendar"}
     elif "rate" in first:
-        first |= {"burst": amount, "rate": amount / (period or own.limits[0].bucket.span)}
+        first |= {"burst": amount, "rate": amount / (period or own.bucket_rules[0].bucket.span)}
     else:
         first["max_count"] = amount
         if period:

@@ -19,7 +19,14 @@ from throttled.config.table import Report, Table
 from throttled.config.values import boolean, duration, one_of, text, whole_number
 from throttled.hold_queue import MAX_RECORDS
 from throttled.rules.filter_syntax import parse_filter
-from throttled.rules.limits import DEFAULT_MAX_QUEUED, STRENGTH, Action, Limit, Limits, strongest
+from throttled.rules.limits import (
+    DEFAULT_MAX_QUEUED,
+    STRENGTH,
+    Action,
+    BucketRule,
+    Limits,
+    strongest,
+)
 from throttled.rules.overrides import Overrides
 from throttled.rules.selectors import TYPES, Selector
 from throttled.rules.throttle import ALL_FIELDS, Throttle
@@ -46,8 +53,8 @@ def read_throttle(name: str, table: Table, maps: Maps, settings: Settings) -> Th
     distinct = _read_distinct(table, selector, delimiter) if "distinct" in table else None
     maker = _LimitsMaker(name, table)
     limits = maker.limits([] if kind == "function" else read_limits(table, name), None, table)
-    if limits.limits:
-        maker.own_action = strongest(limit.action for limit in limits.limits)
+    if limits.bucket_rules:
+        maker.own_action = strongest(limit.action for limit in limits.bucket_rules)
     custom = _read_function(name, table, maker) if kind == "function" else None
     if "fields" in table and kind != "function":
         table.problem("fields", "is only for a throttle with a `function`")
@@ -155,7 +162,7 @@ class _LimitsMaker:
         self.own_action: Action | None = None
         check_shared_settings(table, name)
 
-    def limits(self, limits: list[Limit], origin: str | None, table: Table) -> Limits:
+    def limits(self, limits: list[BucketRule], origin: str | None, table: Table) -> Limits:
         # An override with a milder action is meant to spare its key, which a block would not.
         least = STRENGTH[self.own_action or Action.ALLOW]
         is_milder = bool(limits) and all(STRENGTH[limit.action] < least for limit in limits)

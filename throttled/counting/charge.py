@@ -1,4 +1,4 @@
-"""A meter is a throttle's buckets; a charge is what one event would add to them for one key."""
+"""A throttle's set of buckets, and a charge: what one event would add to them for one key."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _MAX_USAGE = 1e30  # fits a float32
 _Step = tuple[int, float, float, Bucket]
 
 
-class Meter:
+class BucketSet:
     """What a store needs to know of a throttle.
 
     The record has slots for each bucket, and then one for each dynamic bucket's multipliers.
@@ -43,7 +43,7 @@ class Meter:
         self.buckets = tuple(buckets)
         self.count_refused = count_refused
         self.local = local
-        # Either all of a meter's buckets count different values, or none does.
+        # Either all of a bucket set's buckets count different values, or none does.
         self.distinct = any(isinstance(each, Window) and each.distinct for each in buckets)
         self.in_first_release = not self.distinct and all(b.in_first_release for b in buckets)
         self.places: list[int] = []  # where each bucket's state begins among the values
@@ -87,14 +87,14 @@ class _FreePass(Reading):
         return False
 
 
-AnyMeter = TypeVar("AnyMeter", bound=Meter, covariant=True)
+AnyBucketSet = TypeVar("AnyBucketSet", bound=BucketSet, covariant=True)
 
 
-class Charge(Generic[AnyMeter]):
+class Charge(Generic[AnyBucketSet]):
     """A store answers a charge by calling `weigh`, which leaves the readings here.
 
     They always include the cost, whether or not the event was charged in the end.
-    For a `distinct` meter, `digests` are the event's values, and `cost` is how many they are.
+    Under `distinct`, `digests` are the event's values, and `cost` is how many they are.
     """
 
     __slots__ = (
@@ -106,7 +106,7 @@ class Charge(Generic[AnyMeter]):
         "cost",
         "digests",
         "key",
-        "meter",
+        "limits",
         "owed",
         "usage",
         "values",
@@ -119,31 +119,31 @@ class Charge(Generic[AnyMeter]):
 
     def __init__(
         self,
-        meter: AnyMeter,
+        limits: AnyBucketSet,
         key: str,
         cost: float,
         can_refuse: bool = True,
         digests: Sequence[bytes] = (),
     ) -> None:
-        self.meter: Final = meter
+        self.limits: Final = limits
         self.key = key
         self.cost = cost
         self.can_refuse = can_refuse
         self.digests = digests
         # The Redis store's mark that this host has counted it in Redis's place.
-        self.owed: tuple[str, Charge[Meter]] | None = None
+        self.owed: tuple[str, Charge[BucketSet]] | None = None
 
-    def again(self) -> "Charge[AnyMeter]":
+    def again(self) -> "Charge[AnyBucketSet]":
         """The same charge, not yet weighed."""
-        return Charge(self.meter, self.key, self.cost, self.can_refuse, self.digests)
+        return Charge(self.limits, self.key, self.cost, self.can_refuse, self.digests)
 
     def weigh(self, record: bytes | None, now: float, usage: float = 0.0) -> bytes:
         """Take the readings from the key's record, and return the record with the cost added.
 
         `usage` is the least that the record is to show.
         """
-        meter = self.meter
-        layout, steps, cost = meter.layout, meter.steps, self.cost
+        bucket_set = self.limits
+        layout, steps, cost = bucket_set.layout, bucket_set.steps, self.cost
         self.at = now
         if record is None:
             values = [*layout.blank]
@@ -152,11 +152,11 @@ class Charge(Generic[AnyMeter]):
         else:
             values = layout.carried_over(record)
         self.values = values
-        self.buckets = meter.buckets
+        self.buckets = bucket_set.buckets
         expires, seen = 0.0, b""
-        if meter.dynamic:
+        if bucket_set.dynamic:
             expires, steps = self._apply_multipliers(record)
-        if meter.distinct:
+        if bucket_set.distinct:
             cost, seen = 0, self._count_values(record)
         for at, limit, steady_for, bucket in steps:
             level, empty_at = values[at], values[at + 1]
@@ -179,13 +179,13 @@ class Charge(Generic[AnyMeter]):
     def uncharged(self, record: bytes | None) -> bytes:
         """The record to keep when the event is refused: brought up to date, without the cost."""
         # A key that is being refused must look full to max_keys, whatever room it has left.
-        return Charge(self.meter, self.key, 0).weigh(record, self.at, float(self.usage > 1))
+        return Charge(self.limits, self.key, 0).weigh(record, self.at, float(self.usage > 1))
 
     def after_verdict(self, record: bytes | None, now: float, spam: bool) -> bytes:
         """Return the record with its multipliers moved by one ham or spam verdict."""
         seen = self._seen(self.weigh(record, now))
         values = self.values
-        for _, place, dynamic in self.meter.dynamic:
+        for _, place, dynamic in self.limits.dynamic:
             values[place : place + 2] = dynamic.after_verdict(
                 values[place], values[place + 1], spam
             )
@@ -193,12 +193,12 @@ class Charge(Generic[AnyMeter]):
 
     def given_back(self, record: bytes | None, now: float) -> bytes:
         """Return the record without this settled charge, except for what has drained or ended."""
-        present = Charge(self.meter, self.key, 0)
+        present = Charge(self.limits, self.key, 0)
         seen = present._seen(present.weigh(record, now))
         for window in seen:
             window.take_back(self.digests, self.values)
         if not seen:
-            for at, bucket in zip(self.meter.places, present.buckets, strict=True):
+            for at, bucket in zip(self.limits.places, present.buckets, strict=True):
                 bucket.take_back(present.values, at, self.cost, self.values)
         return present._weigh_edited(seen)
 
@@ -206,7 +206,7 @@ class Charge(Generic[AnyMeter]):
         values, buckets = self.values, self.buckets
         readings = [
             Reading(index, buckets[index], values[at], values[at + 1])
-            for index, at in enumerate(self.meter.places)
+            for index, at in enumerate(self.limits.places)
         ]
         if self.digests:
             for index in self._free:
@@ -229,13 +229,13 @@ class Charge(Generic[AnyMeter]):
     def fits_at(self, reading: Reading) -> float:
         """When the same event would fit in the reading's bucket."""
         level = reading.level
-        if self.meter.count_refused and not self.digests:
+        if self.limits.count_refused and not self.digests:
             level += self.cost  # this attempt is counted, and the next needs room on top of it
-        return reading.bucket.fits_at(self.values, self.meter.places[reading.position], level)
+        return reading.bucket.fits_at(self.values, self.limits.places[reading.position], level)
 
     def empty_at(self, reading: Reading) -> float:
         """The reading may be one of `readings`, or that one `before` the event."""
-        at, values = self.meter.places[reading.position], self.values.copy()
+        at, values = self.limits.places[reading.position], self.values.copy()
         reading.bucket.take_back(values, at, values[at] - reading.level, self.values)
         return reading.bucket.count(values, at, 0, self.at)
 
@@ -244,17 +244,17 @@ class Charge(Generic[AnyMeter]):
         return reading.bucket.quiet_until(reading.stamp, self.at)
 
     def _weigh_edited(self, seen: list[Seen]) -> bytes:
-        layout = self.meter.layout
+        layout = self.limits.layout
         record = layout.pack(self.at + 1, 0, layout.signature, *self.values)
         return self.weigh(record + pack_seen(layout.slots, seen), self.at)
 
     def _seen(self, record: bytes | None) -> list[Seen]:
-        if not self.meter.distinct:
+        if not self.limits.distinct:
             return []
-        stored, slots = unpack_seen(record), self.meter.layout.slots
+        stored, slots = unpack_seen(record), self.limits.layout.slots
         return [
             Seen(window, self.values, at, stored.get(slots[at // 2]))
-            for at, window in zip(self.meter.places, cast(list[Window], self.buckets), strict=True)
+            for at, window in zip(self.limits.places, cast(list[Window], self.buckets), strict=True)
         ]
 
     def _count_values(self, record: bytes | None) -> bytes:
@@ -269,20 +269,20 @@ class Charge(Generic[AnyMeter]):
             kept_out = any(each.keeps_out() for n, each in enumerate(seen) if n not in self._free)
             for window, uses in zip(seen, known, strict=True):
                 window.remember(digests, uses, kept_out)
-        return pack_seen(self.meter.layout.slots, seen)
+        return pack_seen(self.limits.layout.slots, seen)
 
     def _apply_multipliers(self, record: bytes | None) -> tuple[float, list[_Step]]:
         """Scale the dynamic buckets. Return how long to keep their multipliers, and the steps."""
-        values, now, steps = self.values, self.at, self.meter.steps.copy()
+        values, now, steps = self.values, self.at, self.limits.steps.copy()
         live = record is not None and head(record)[0] > now
         self.buckets = buckets = list(self.buckets)
         expires = 0.0
-        for index, place, dynamic in self.meter.dynamic:
+        for index, place, dynamic in self.limits.dynamic:
             stored = values[place : place + 2] if live and values[place] else (1.0, 1.0)
             rate, burst = values[place : place + 2] = dynamic.bounded(*stored)
             if rate == burst == 1:
                 continue
-            at, configured = self.meter.places[index], buckets[index]
+            at, configured = self.limits.places[index], buckets[index]
             bucket = configured.scaled(rate, burst)
             bucket.count(state := values[at : at + bucket.width], 0, 0, now)
             if not state[0] and bucket.limit < self.cost <= configured.limit:

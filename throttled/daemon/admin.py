@@ -22,7 +22,7 @@ from throttled.engine.interventions import Kind
 from throttled.engine.request import HOLD, LOGIN, REFUSE, WAIT, Request
 from throttled.rules.event import checked_event
 from throttled.rules.known_events import POSTFIX_EVENTS, SENDMAIL_MESSAGE, is_login
-from throttled.rules.needs import hint_for_event
+from throttled.rules.requirements import hint_for_event
 from throttled.sources.postfix import postfix_request
 from throttled.stores.base import StoreError
 from throttled_client._wire import ProtocolError, decode, encode

@@ -88,7 +88,7 @@ class _DaemonCollector(Collector):
             shadow = throttle.limits.shadow
             counts[name, Action.ALLOW, shadow] = engine.statistics.weighed.get(name, 0) - over[name]
             # A series that starts at zero lets rate() see its first event.
-            for limit in throttle.limits.limits:
+            for limit in throttle.limits.bucket_rules:
                 counts.setdefault((name, limit.action, shadow), 0)
         for (name, action, shadow), count in sorted(counts.items()):
             family.add_metric([name, str(action), str(shadow).lower()], count)

@@ -8,8 +8,8 @@ from typing import Any
 from throttled import __version__
 from throttled.daemon.daemon import Daemon
 from throttled.engine.engine import Engine
-from throttled.rules.limits import Limit
-from throttled.rules.needs import needs_of
+from throttled.rules.limits import BucketRule
+from throttled.rules.requirements import requirements_of
 from throttled.rules.throttle import Throttle
 from throttled.units import tidy
 
@@ -51,7 +51,7 @@ def status_of(daemon: Daemon) -> dict[str, Any]:
                 "shadow": throttle.limits.shadow,
                 "matched": statistics.weighed.get(throttle.name, 0),
                 "over": over[throttle.name],
-                **needs_of(throttle),
+                **requirements_of(throttle),
             }
             for throttle in engine.ruleset.throttles.values()
         ],
@@ -66,12 +66,13 @@ def peaks_of(engine: Engine, throttle: Throttle) -> dict[str, Any]:
         "global": throttle.type == "global",
         "shadow": throttle.limits.shadow,
         "buckets": [
-            {**_describe(limit), **series.get(limit.label, {})} for limit in throttle.limits.limits
+            {**_describe(limit), **series.get(limit.label, {})}
+            for limit in throttle.limits.bucket_rules
         ],
     }
 
 
-def _describe(limit: Limit) -> dict[str, Any]:
+def _describe(limit: BucketRule) -> dict[str, Any]:
     return {
         "bucket": limit.label,
         "limit": tidy(limit.bucket.limit),

@@ -35,7 +35,7 @@ class Alerts:
     def notice_near(self, bill: Bill, refused: bool) -> None:
         """Only the event that reaches the mark warns, so no other host and no restart does."""
         for charge in bill:
-            limits = charge.meter
+            limits = charge.limits
             share = self.warn_at.get(limits.name)
             if not share or charge.usage < share - TOLERANCE:
                 continue
@@ -45,12 +45,14 @@ class Alerts:
                 mark = share * reading.bucket.limit - TOLERANCE
                 if charge.before(reading).level < mark <= reading.level and not reading.over:
                     self._warn(
-                        Overage(charge, limits.limits[reading.position], reading, Action.ALLOW)
+                        Overage(
+                            charge, limits.bucket_rules[reading.position], reading, Action.ALLOW
+                        )
                     )
 
     def notice(self, overage: Overage, blocked_until: float | None) -> None:
         charge, limit, reading, _ = overage
-        limits, now = charge.meter, charge.at
+        limits, now = charge.limits, charge.at
         quiet = self._quiet_times(limits.name, charge.key)
         if quiet.get(limit.label, 0) > now and not blocked_until:
             return
@@ -65,10 +67,10 @@ class Alerts:
 
     def _warn(self, near: Overage) -> None:
         charge, limit, reading, action = near
-        quiet, topic = self._quiet_times(charge.meter.name, charge.key), f"near {limit.label}"
+        quiet, topic = self._quiet_times(charge.limits.name, charge.key), f"near {limit.label}"
         if quiet.get(topic, 0) <= charge.at:
             quiet[topic] = charge.quiet_until(reading)
-            alert = {**near.facts(), "action": action.value, "shadow": charge.meter.shadow}
+            alert = {**near.facts(), "action": action.value, "shadow": charge.limits.shadow}
             self._raise("limit near", {**alert, "warning": True}, charge.at)
 
     def _raise(self, what: str, alert: Alert, now: float) -> None:

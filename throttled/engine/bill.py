@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from throttled.counting.charge import Charge, Reading
 from throttled.engine.interventions import Intervention
 from throttled.engine.request import ALLOW, Ability, Outcome
-from throttled.rules.limits import MAX_DELAY, REFUSALS, Action, Limit, Limits, strongest
+from throttled.rules.limits import MAX_DELAY, REFUSALS, Action, BucketRule, Limits, strongest
 from throttled.rules.messages import BLOCKED, EXCEEDED, TOO_LARGE, TRY_LATER
 from throttled.units import format_duration, tidy
 
@@ -50,7 +50,7 @@ class Overage(NamedTuple):
     """One bucket that an event takes past its limit."""
 
     charge: Charge[Limits]
-    limit: Limit
+    limit: BucketRule
     reading: Reading
     action: Action  # as far as the source is able; for a shadow, what it asks for
 
@@ -66,7 +66,7 @@ class Overage(NamedTuple):
     def facts(self) -> dict[str, Any]:
         """As a refusal and an alert tell them."""
         return {
-            "throttle": self.charge.meter.name,
+            "throttle": self.charge.limits.name,
             "key": self.charge.key,
             "bucket": self.limit.label,
             "count": math.ceil(tidy(self.reading.level)),
@@ -78,15 +78,15 @@ class Overage(NamedTuple):
 def overages(charges: Iterable[Charge[Limits]], ability: Ability) -> Iterator[Overage]:
     for charge in charges:
         if charge.usage > 1:
-            instead = {} if charge.meter.shadow else ability.instead
+            instead = {} if charge.limits.shadow else ability.instead
             for reading in charge.readings():
                 if reading.over:
-                    limit = charge.meter.limits[reading.position]
+                    limit = charge.limits.bucket_rules[reading.position]
                     yield Overage(charge, limit, reading, instead.get(limit.action, limit.action))
 
 
 def enforced(found: Iterable[Overage]) -> list[Overage]:
-    return [overage for overage in found if not overage.charge.meter.shadow]
+    return [overage for overage in found if not overage.charge.limits.shadow]
 
 
 def outcome_of(found: list[Overage]) -> Outcome:
@@ -140,6 +140,6 @@ def _delay_ms(delaying: list[Overage]) -> int:
     """The largest delay of each throttle, summed, and capped."""
     by_throttle: dict[str, float] = {}
     for charge, limit, reading, _ in delaying:
-        name = charge.meter.name
+        name = charge.limits.name
         by_throttle[name] = max(limit.delay(reading), by_throttle.get(name, 0))
     return round(min(sum(by_throttle.values()), MAX_DELAY) * 1000)

@@ -15,7 +15,7 @@ from throttled.engine.interventions import MAX_INTERVENTIONS, Intervention, Inte
 from throttled.engine.precedence import Precedence
 from throttled.rules.event import Event
 from throttled.rules.known_events import LOGIN_FAILED, is_delivery, is_login
-from throttled.rules.limits import Limit, Limits, strongest
+from throttled.rules.limits import BucketRule, Limits, strongest
 from throttled.stores.base import Clock, Note, Store, StoreError
 
 log = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ class Blocks:
 
     def trip(self, overage: Overage, event: Event) -> float | None:
         """Returns the end of the block, if this makes one or gives it a further reason."""
-        charge, limits, bucket = overage.charge, overage.charge.meter, overage.limit.bucket
+        charge, limits, bucket = overage.charge, overage.charge.limits, overage.limit.bucket
         throttle = self._precedence.ruleset.throttles.get(limits.name)
         if not (throttle and limits.block_for) or overage.limit not in tripping(limits):
             return None
@@ -148,12 +148,12 @@ class Blocks:
             log.error("a change to a block holds on this host, but is not saved: %s", error)
 
 
-def tripping(limits: Limits) -> list[Limit]:
+def tripping(limits: Limits) -> list[BucketRule]:
     """Those with the strongest action: a weaker one is an early warning."""
     if limits.shadow or not limits.block_for:
         return []
-    final = strongest(limit.action for limit in limits.limits)
-    return [limit for limit in limits.limits if limit.action is final]
+    final = strongest(limit.action for limit in limits.bucket_rules)
+    return [limit for limit in limits.bucket_rules if limit.action is final]
 
 
 def _with_trips(block: Intervention, trips: tuple[Trip, ...]) -> Intervention:

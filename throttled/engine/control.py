@@ -147,14 +147,14 @@ async def _counts_in_the_way(engine: Engine, entry: Intervention) -> set[tuple[s
     ]
     if engine.store.status().stand_in:
         # This host cannot see which are full.
-        return found | {(look.meter.name, look.key) for look in looks if look.meter.block_for}
+        return found | {(look.limits.name, look.key) for look in looks if look.limits.block_for}
     if looks:
         await engine.store.peek(looks)
     return found | {
-        (look.meter.name, look.key)
+        (look.limits.name, look.key)
         for look in looks
-        for limit, reading in zip(look.meter.limits, look.readings(), strict=True)
-        if is_full(reading) and (limit.action is not Action.TAG or look.meter.block_for)
+        for limit, reading in zip(look.limits.bucket_rules, look.readings(), strict=True)
+        if is_full(reading) and (limit.action is not Action.TAG or look.limits.block_for)
     }
 
 

@@ -5,13 +5,13 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from throttled.counting.charge import Charge, Meter
+from throttled.counting.charge import BucketSet, Charge
 from throttled.engine.alerts import Alerts
 from throttled.engine.bill import Bill, Overage, enforced, outcome_of, outcome_of_block, overages
 from throttled.engine.blocks import Blocks, tripping
 from throttled.engine.held import HeldMail
 from throttled.engine.interventions import Interventions
-from throttled.engine.logins import OWN_METERS, Logins, in_whole_seconds
+from throttled.engine.logins import OWN_BUCKET_SETS, Logins, in_whole_seconds
 from throttled.engine.messages import Charges, Messages
 from throttled.engine.peaks import Peaks
 from throttled.engine.precedence import Precedence
@@ -61,7 +61,7 @@ class Engine:
         self._messages = Messages(self.precedence, clock)
         self._logins = Logins(self.precedence, store)
         store.on_note = self.blocks.on_note
-        store.meter_of = self._meter_of
+        store.bucket_set_of = self._bucket_set_of
         self.configure(ruleset)
 
     def configure(self, ruleset: Ruleset) -> None:
@@ -141,7 +141,7 @@ class Engine:
             is_stopped = bill.block and ability.when_blocked is not Action.DELAY
             if request.trace:
                 request.trace.charges = [*bill]
-                names = dict.fromkeys(charge.meter.name for charge in bill)
+                names = dict.fromkeys(charge.limits.name for charge in bill)
                 request.trace.matched = [] if is_stopped else [*names]
             if is_stopped:
                 bill.clear()
@@ -192,7 +192,7 @@ class Engine:
                 and not self._wait(request, in_force, outcome)
             ):
                 outcome = deferral_in_place_of(outcome)
-                refunds += [charge for charge in bill if not charge.meter.count_refused]
+                refunds += [charge for charge in bill if not charge.limits.count_refused]
         if request.ability is LOGIN:
             outcome = in_whole_seconds(outcome)
             found = in_force if outcome.action in REFUSALS else []
@@ -208,13 +208,15 @@ class Engine:
     ) -> Outcome:
         """For a source that asks once about all recipients, and can answer each by itself."""
         stopping = {
-            o.charge.meter.name for o in found if STRENGTH[o.action] > STRENGTH[Action.DELAY]
+            o.charge.limits.name for o in found if STRENGTH[o.action] > STRENGTH[Action.DELAY]
         }
         exempt = self.precedence.exempt_recipients(
             request.event, [bill.blocked_in] if bill.blocked_in else stopping
         )
         refused = outcome.action in REFUSALS
-        charged = {c.meter.name for c in bill if exempt and (c.meter.count_refused or not refused)}
+        charged = {
+            c.limits.name for c in bill if exempt and (c.limits.count_refused or not refused)
+        }
         return replace(outcome, exempt_recipients=exempt, charged=sorted(charged) or None)
 
     def _wait(self, request: Request, found: list[Overage], delay: Outcome) -> bool:
@@ -238,10 +240,12 @@ class Engine:
             o.charge
             for o in found
             if is_stopped or o.action is Action.QUEUE
-            if o.never_fits and o.limit in tripping(o.charge.meter)
+            if o.never_fits and o.limit in tripping(o.charge.limits)
         }
         if request.ability is not LOGIN:
-            refunds += [charge for charge in too_large if is_stopped and charge.meter.count_refused]
+            refunds += [
+                charge for charge in too_large if is_stopped and charge.limits.count_refused
+            ]
         asked: dict[Charge[Limits], list[Action]] = {}
         for overage in found:
             cause = None if overage.charge in too_large else request.event
@@ -250,15 +254,15 @@ class Engine:
             self.alerts.notice(overage, self.blocks.trip(overage, cause) if cause else None)
             asked.setdefault(overage.charge, []).append(overage.action)
         for charge, actions in asked.items():
-            self.statistics.over[charge.meter.name, strongest(actions), charge.meter.shadow] += 1
+            self.statistics.over[charge.limits.name, strongest(actions), charge.limits.shadow] += 1
         self.statistics.blocked += outcome.blocked is not None and not request.was_refused
         if outcome.delay_ms and request.ability is not LOGIN_RESULT:
             self.statistics.delay.add(outcome.delay_ms / 1000)
 
-    def _meter_of(self, name: str, key: str) -> Meter | None:
-        return OWN_METERS.get(name) or self.precedence.limits_of(name, key)
+    def _bucket_set_of(self, name: str, key: str) -> BucketSet | None:
+        return OWN_BUCKET_SETS.get(name) or self.precedence.limits_of(name, key)
 
     def _still_fits(self, charge: Charge[Limits]) -> bool:
         """Giving back to buckets that have since been replaced would drop the new ones' counts."""
-        limits = self.precedence.limits_of(charge.meter.name, charge.key)
-        return limits is not None and limits.layout.signature == charge.meter.layout.signature
+        limits = self.precedence.limits_of(charge.limits.name, charge.key)
+        return limits is not None and limits.layout.signature == charge.limits.layout.signature

@@ -43,7 +43,7 @@ async def explain(engine: Engine, request: Request) -> dict[str, Any]:
         await engine.store.peek(trace.charges)
     entries = []
     for throttle in throttles:
-        keys = [_key_entry(c, request) for c in trace.charges if c.meter.name == throttle.name]
+        keys = [_key_entry(c, request) for c in trace.charges if c.limits.name == throttle.name]
         reason = trace.reasons.get(throttle.name)
         entries.append(
             {
@@ -93,6 +93,6 @@ def _key_entry(charge: Charge[Limits], request: Request) -> dict[str, Any]:
     return {
         "key": charge.key,
         "cost": tidy(max(map(charge.added, charge.readings()))),
-        "override": charge.meter.origin,
+        "override": charge.limits.origin,
         "buckets": buckets,
     }

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
-from throttled.counting.charge import Charge, Meter
+from throttled.counting.charge import BucketSet, Charge
 from throttled.hold_queue import MAX_RECORDS, Sighting
 
 log = logging.getLogger(__name__)
@@ -25,8 +25,8 @@ _SLACK_SECONDS = 2
 Line = tuple[str, str]
 
 
-def line_of(charge: Charge[Meter]) -> Line:
-    return charge.meter.name, charge.key
+def line_of(charge: Charge[BucketSet]) -> Line:
+    return charge.limits.name, charge.key
 
 
 class Debt(NamedTuple):

@@ -27,9 +27,9 @@ class Row(NamedTuple):
 
 def row_of(charge: Charge[Limits], reading: Reading) -> Row:
     position, bucket, level, _ = reading
-    label = charge.meter.limits[position].label
+    label = charge.limits.bucket_rules[position].label
     return Row(
-        charge.meter.name,
+        charge.limits.name,
         charge.key,
         label,
         tidy(level),

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from throttled.counting.buckets import TokenBucket
-from throttled.counting.charge import Charge, Meter
+from throttled.counting.charge import BucketSet, Charge
 from throttled.engine.bill import Bill, Overage
 from throttled.engine.precedence import Precedence
 from throttled.engine.request import LOGIN, Outcome, Request
@@ -24,12 +24,12 @@ KNOWN_FOR = 30 * 86400.0
 # Postfix gives up on a login after 10 s.
 MAX_LOGIN_DELAY = 8
 # No throttle's name has a tilde. A pair never drains, and being full, it outlasts a flood of keys.
-_PAIRS = Meter("~known-1", [TokenBucket(limit=0.5, rate=1e-12, expire=KNOWN_FOR)])
-_NEW_PAIRS = Meter(
+_PAIRS = BucketSet("~known-1", [TokenBucket(limit=0.5, rate=1e-12, expire=KNOWN_FOR)])
+_NEW_PAIRS = BucketSet(
     "~newly-known-1", [TokenBucket(limit=100, rate=10 / 86400, expire=KNOWN_FOR, refuses=True)]
 )
 _BOTH = frozenset(("user", "remote_ip"))
-OWN_METERS = {meter.name: meter for meter in (_PAIRS, _NEW_PAIRS)}
+OWN_BUCKET_SETS = {bucket_set.name: bucket_set for bucket_set in (_PAIRS, _NEW_PAIRS)}
 
 
 class Logins:
@@ -70,7 +70,7 @@ class Logins:
                 without = without | self._blind_to_refusals
             return bill_for(request, event, without)
         bill = bill_for(request, {**event, "event": LOGIN_FAILED}, spared)
-        billed = {charge.meter.name for charge in bill}
+        billed = {charge.limits.name for charge in bill}
         success = bill_for(request, {**event, "event": LOGIN_SUCCEEDED}, billed)
         bill += success
         bill.block, bill.if_it_succeeds = bill.block or success.block, success
@@ -80,7 +80,7 @@ class Logins:
         """The event for which a refused attempt's overage may block its key."""
         if overage.charge not in bill.if_it_succeeds:
             return {**request.event, "event": LOGIN_FAILED}
-        throttle = self._precedence.ruleset.throttles.get(overage.charge.meter.name)
+        throttle = self._precedence.ruleset.throttles.get(overage.charge.limits.name)
         # No password has been checked, so anyone could have made this attempt in the user's name.
         if request.is_known or (throttle and "remote_ip" in throttle.selector.fields):
             return {**request.event, "event": LOGIN_SUCCEEDED}

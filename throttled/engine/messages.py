@@ -188,7 +188,7 @@ class Messages:
             self._add_message_event(request, message, bill)
         if step[2] is not None:
             # A second hook at one stage is news only to the throttles that tell hooks apart.
-            bill[:] = [c for c in bill if c.meter.name in self._by_context or c in bill.of_message]
+            bill[:] = [c for c in bill if c.limits.name in self._by_context or c in bill.of_message]
         self._keep(request, bill, message, step)
         return bill
 
@@ -291,23 +291,23 @@ class Messages:
             reasons[name] = "it counts this message at a later stage"
         if message.refusal and (
             message.refused_by is None
-            or not message.refused_by.isdisjoint(charge.meter.name for charge in offered)
+            or not message.refused_by.isdisjoint(charge.limits.name for charge in offered)
         ):
             bill.settled = message.refusal
             for charges in (bill, offered):
-                reasons |= {c.meter.name: "the message is refused already" for c in charges}
-                charges[:] = [charge for charge in charges if charge.meter.count_refused]
+                reasons |= {c.limits.name: "the message is refused already" for c in charges}
+                charges[:] = [charge for charge in charges if charge.limits.count_refused]
         if offered.block and not bill.block:
             bill.block = offered.block
         due = []
         for charge in offered:
-            name = charge.meter.name
+            name = charge.limits.name
             if message.counted and _identity(charge) in message.counted:
                 reasons[name] = "it has counted this message already"
                 continue
             # A filter such as event=postfix_* matches both events, but this is only one request.
             for billed in bill:
-                if billed.meter.name == name:
+                if billed.limits.name == name:
                     break
             else:
                 due.append(charge)
@@ -318,7 +318,7 @@ class Messages:
 
 
 def _identity(charge: Charge[Limits]) -> Identity:
-    return charge.meter.name, charge.key, charge.digests
+    return charge.limits.name, charge.key, charge.digests
 
 
 def _question(request: Request) -> int:
@@ -360,11 +360,11 @@ def _note_message_charges(request: Request, message: Message, bill: Bill, refuse
         if own.action in REFUSALS:
             message.refusal = own
             message.refused_by = frozenset(
-                overage.charge.meter.name for overage in found if overage.action in REFUSALS
+                overage.charge.limits.name for overage in found if overage.action in REFUSALS
             )
         elif own.action is Action.HOLD:
             message.hold = own
-    paid = [c for c in bill.of_message if c.meter.count_refused] if refused else bill.of_message
+    paid = [c for c in bill.of_message if c.limits.count_refused] if refused else bill.of_message
     message.counted = message.counted.union(map(_identity, paid))
 
 
@@ -372,7 +372,7 @@ def _give_back(message: Message, stage: str, refusal: Outcome) -> Charges:
     """For a refused request: what the message has paid, if none of it will be delivered."""
     if stage == "postfix_rcpt" and message.has_recipient:
         return []
-    refunds = [charge for charge in message.paid if not charge.meter.count_refused]
+    refunds = [charge for charge in message.paid if not charge.limits.count_refused]
     message.paid = []
     if stage == "postfix_rcpt":
         message.owed = tuple(c for c in refunds if _identity(c) not in message.counted)

@@ -13,7 +13,7 @@ from zlib import crc32
 import msgpack
 
 from throttled.counting.charge import Charge
-from throttled.rules.limits import Limit, Limits
+from throttled.rules.limits import BucketRule, Limits
 from throttled.rules.ruleset import Ruleset
 from throttled.rules.throttle import Throttle
 
@@ -84,7 +84,7 @@ class Peaks:
     def __init__(self) -> None:
         self._series: dict[str, Series] = {}
         # For each throttle's own limits: a window's place among the values, its limit and series.
-        self._watched: dict[Limits, list[tuple[int, Limit, Series]]] = {}
+        self._watched: dict[Limits, list[tuple[int, BucketRule, Series]]] = {}
 
     def load(self, history: Mapping[str, bytes]) -> None:
         for name, blob in history.items():
@@ -98,7 +98,9 @@ class Peaks:
         self._watched = {}
         for throttle in ruleset.throttles.values():
             self._watched[throttle.limits] = watched = []
-            for place, limit in zip(throttle.limits.places, throttle.limits.limits, strict=True):
+            for place, limit in zip(
+                throttle.limits.places, throttle.limits.bucket_rules, strict=True
+            ):
                 if limit.bucket.has_peaks:
                     # Peaks mean nothing once the key or the cost is another.
                     counted = f"{_keyed_by(throttle)} {throttle.cost or 1} {limit.bucket.shape}"
@@ -109,7 +111,7 @@ class Peaks:
         for charge in charges:
             key, values = charge.key, charge.values
             checksum = crc32(key.encode())
-            for place, _, series in self._watched.get(charge.meter, ()):
+            for place, _, series in self._watched.get(charge.limits, ()):
                 if not key:
                     checksum = crc32(repr(values[place + 1]).encode())
                 if checksum < series.threshold:
@@ -120,7 +122,7 @@ class Peaks:
                         if not peak and len(series.current) > MAX_KEYS:
                             series.thin_out()
 
-    def of(self, limits: Limits) -> list[tuple[Limit, Series]]:
+    def of(self, limits: Limits) -> list[tuple[BucketRule, Series]]:
         return [(limit, series) for _, limit, series in self._watched.get(limits, ())]
 
     def changes(self, now: float) -> dict[str, bytes | None]:

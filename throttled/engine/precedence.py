@@ -99,7 +99,7 @@ class Precedence:
                 elif request.trace:
                     request.trace.reasons[throttle.name] = limits
         if request.paced_by is not None:
-            bill[:] = [charge for charge in bill if charge.meter.name in request.paced_by]
+            bill[:] = [charge for charge in bill if charge.limits.name in request.paced_by]
         return bill
 
     def bill_for_debts(self, event: Event, debts: Iterable[Debt]) -> Bill:

@@ -96,7 +96,7 @@ class Queue:
                 refunds += _refundable(bill)
                 return _deferral(found, outcome, bool(full))
         if (message := bill.message) and not message.parking:
-            paced += [charge for charge in message.paid if charge.meter.queues]
+            paced += [charge for charge in message.paid if charge.limits.queues]
         parking, bill.postponed = _with_debts(parking, waits, paced)
         refunds += bill.postponed
         if message:
@@ -104,8 +104,8 @@ class Queue:
         return self._carry_out(request, queue_id, parking, outcome)
 
     def _is_paced(self, charge: Charge[Limits], request: Request, found: list[Overage]) -> bool:
-        if charge.meter.queues or charge.meter.shadow or request.ability is SMTP:
-            return charge.meter.queues
+        if charge.limits.queues or charge.limits.shadow or request.ability is SMTP:
+            return charge.limits.queues
         # Mail that cannot be refused is not to use up what a refusal would have left.
         return line_of(charge) in self._held.waiting or any(
             overage.charge is charge and overage.limit.action not in (Action.TAG, Action.HOLD)
@@ -165,11 +165,11 @@ class Queue:
 
 
 def _lines(charges: Charges) -> dict[Line, int]:
-    return {line_of(charge): charge.meter.max_queued for charge in charges}
+    return {line_of(charge): charge.limits.max_queued for charge in charges}
 
 
 def _refundable(bill: Bill) -> Charges:
-    return [charge for charge in bill if not charge.meter.count_refused]
+    return [charge for charge in bill if not charge.limits.count_refused]
 
 
 def _parking(

@@ -112,11 +112,11 @@ class _Forecast:
         for charge in bill:
             line = line_of(charge)
             if line not in self._present:
-                self._present[line] = Charge(charge.meter, charge.key, 0)
+                self._present[line] = Charge(charge.limits, charge.key, 0)
                 await self._engine.store.peek([self._present[line]])
             present = self._present[line]
             for reading in _pacing(present):
-                limit, at = reading.bucket.limit, present.meter.places[reading.position]
+                limit, at = reading.bucket.limit, present.limits.places[reading.position]
                 level = reading.level + self._ahead[line] + min(charge.cost, limit)
                 if level > limit + TOLERANCE:
                     rounds = math.ceil(level / limit - TOLERANCE) - 2
@@ -145,7 +145,7 @@ def _bill(engine: Engine, message: HeldMessage) -> Bill:
 
 
 def _pacing(charge: Charge[Limits]) -> list[Reading]:
-    limits = charge.meter.limits
+    limits = charge.limits.bucket_rules
     return [each for each in charge.readings() if limits[each.position].action is not Action.TAG]
 
 

@@ -4,7 +4,7 @@ import bisect
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
-from throttled.counting.charge import Charge, Meter
+from throttled.counting.charge import BucketSet, Charge
 
 
 class Histogram:
@@ -27,13 +27,13 @@ class Statistics:
         self.delay = Histogram(0.1, 0.5, 1, 2, 5, 10, 30, 60)
         self.latency = Histogram(0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1)
 
-    def add(self, events: int, charges: Iterable[Charge[Meter]], seconds: float) -> None:
+    def add(self, events: int, charges: Iterable[Charge[BucketSet]], seconds: float) -> None:
         """Of events that were decided together."""
         self.events += events
         self.latency.add(seconds, events)
         weighed = self.weighed
         for charge in charges:
-            weighed[charge.meter.name] += 1
+            weighed[charge.limits.name] += 1
 
     def over_by_throttle(self) -> Counter[str]:
         totals: Counter[str] = Counter()

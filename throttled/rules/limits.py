@@ -1,4 +1,4 @@
-"""A throttle's buckets, each with what happens beyond it. The sleep formula is `Limit.delay`."""
+"""A throttle's buckets and what happens beyond each. The sleep formula is `BucketRule.delay`."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from throttled.counting.buckets import Bucket
-from throttled.counting.charge import Meter, Reading
+from throttled.counting.charge import BucketSet, Reading
 from throttled.rules.messages import Template
 
 MAX_DELAY = 60.0
@@ -37,7 +37,7 @@ def strongest(actions: Iterable[Action]) -> Action:
 
 
 @dataclass(frozen=True, slots=True)
-class Limit:
+class BucketRule:
     label: str | int  # "short", "long", or the place in `buckets`
     bucket: Bucket
     action: Action
@@ -57,15 +57,15 @@ class Limit:
         return 2 * math.tanh(reading.level / (2 * reading.bucket.limit))
 
 
-class Limits(Meter):
+class Limits(BucketSet):
     """The limits that one key is held to: the throttle's own, or those of an override."""
 
-    __slots__ = ("block_for", "limits", "max_queued", "origin", "queues", "shadow")
+    __slots__ = ("block_for", "bucket_rules", "max_queued", "origin", "queues", "shadow")
 
     def __init__(
         self,
         name: str,
-        limits: Sequence[Limit],
+        limits: Sequence[BucketRule],
         *,
         count_refused: bool = False,
         local: bool = False,
@@ -76,7 +76,7 @@ class Limits(Meter):
     ) -> None:
         # A shadow throttle measures demand, so it counts what others refuse.
         super().__init__(name, [limit.bucket for limit in limits], count_refused or shadow, local)
-        self.limits = tuple(limits)
+        self.bucket_rules = tuple(limits)
         self.shadow = shadow
         self.block_for = block_for
         self.origin = origin

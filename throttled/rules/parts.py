@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 from throttled.counting.charge import Charge, Reading
 from throttled.rules.filter_match import comparisons, for_event
-from throttled.rules.limits import MAX_DELAY, Action, Limit, Limits
+from throttled.rules.limits import MAX_DELAY, Action, BucketRule, Limits
 from throttled.rules.ruleset import Ruleset
 from throttled.rules.throttle import ALL_FIELDS, Throttle
 
@@ -68,14 +68,14 @@ def _parts(throttles: Iterable[Throttle], name: str) -> Parts:
 def next_instalment(charges: Iterable[Charge[Limits]]) -> int | None:
     """The bytes that may pass before the next report; None if no throttle charges them."""
     sizes = [
-        _instalment_for(charge.meter.limits[reading.position], reading, charge.meter.shadow)
+        _instalment_for(charge.limits.bucket_rules[reading.position], reading, charge.limits.shadow)
         for charge in charges
         for reading in charge.readings()
     ]
     return round(min(*sizes, _LARGEST_INSTALMENT)) if sizes else None
 
 
-def _instalment_for(limit: Limit, reading: Reading, shadow: bool) -> float:
+def _instalment_for(limit: BucketRule, reading: Reading, shadow: bool) -> float:
     """So many bytes that the sleep formula, with its cap, lets them flow at the bucket's rate."""
     bucket = reading.bucket
     step = bucket.span / bucket.limit if limit.delay_step is None else limit.delay_step

@@ -18,7 +18,7 @@ def actions_of(throttle: Throttle) -> set[str]:
         for member in members if isinstance(members, list) else ():
             yield from written(member)
 
-    return {*(limit.action for limit in throttle.limits.limits), *written(throttle.settings)}
+    return {*(limit.action for limit in throttle.limits.bucket_rules), *written(throttle.settings)}
 
 
 def queues_smtp(throttle: Throttle) -> bool:

@@ -36,9 +36,9 @@ class HeaderTiming:
             {r.throttle for r in ruleset.routes(name)} for name in ("postfix_data", "postfix_rcpt")
         )
         throttles = at_data - at_rcpt
-        tags_at_data = any(limit.symbol for t in throttles for limit in t.limits.limits)
+        tags_at_data = any(limit.symbol for t in throttles for limit in t.limits.bucket_rules)
         everyone = ruleset.throttles.values()
-        self.has_symbols = any(limit.symbol for t in everyone for limit in t.limits.limits)
+        self.has_symbols = any(limit.symbol for t in everyone for limit in t.limits.bucket_rules)
         self._misses_assumed = 0 if tags_at_data else _MISSES_TO_GIVE_UP
 
     def waits_for_data(self, port: str) -> bool:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import trio
 
-from throttled.counting.charge import Charge, Meter
+from throttled.counting.charge import BucketSet, Charge
 
 Clock = Callable[[], float]
 # The charges of one event. No two of them have the same throttle name and key.
-Bill = Sequence[Charge[Meter]]
+Charges = Sequence[Charge[BucketSet]]
 # Takes a page of (key, record) pairs, and the store's time.
 PageVisitor = Callable[[list[tuple[str, bytes]], float], Awaitable[None]]
 
@@ -45,9 +45,9 @@ class Store(ABC):
 
     # Called for every note that is loaded, set or removed, here or on another host.
     on_note: Callable[[str, Note | None], None] = staticmethod(lambda name, note: None)
-    # The meter that now counts a key of the named throttle; None if the throttle is gone.
+    # The bucket set that now counts a key of the named throttle; None if the throttle is gone.
     # Counts of an outage are added to Redis through it, so it is set before `run`.
-    meter_of: Callable[[str, str], Meter | None] = staticmethod(lambda throttle, key: None)
+    bucket_set_of: Callable[[str, str], BucketSet | None] = staticmethod(lambda throttle, key: None)
 
     @abstractmethod
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
@@ -57,15 +57,15 @@ class Store(ABC):
         """
 
     @abstractmethod
-    async def charge(self, bills: Sequence[Bill]) -> None:
+    async def charge(self, bills: Sequence[Charges]) -> None:
         """Weigh every charge, and settle each bill in one atomic step, in order.
 
-        If any charge of a bill refuses, only those whose meter has `count_refused` are charged, and
+        If any charge of a bill refuses, only those with `count_refused` are charged, and
         the others' existing records become `uncharged`. Always returns promptly, and never raises.
         """
 
     @abstractmethod
-    async def give_back(self, charges: Bill) -> None:
+    async def give_back(self, charges: Charges) -> None:
         """Undo these very charges, which `charge` has counted, where each was counted.
 
         What has drained or ended since is not given back, nor what is in a Redis that is down now.
@@ -73,22 +73,22 @@ class Store(ABC):
         """
 
     @abstractmethod
-    async def peek(self, bill: Bill) -> None:
+    async def peek(self, bill: Charges) -> None:
         """Weigh every charge, and change nothing."""
 
     @abstractmethod
-    async def feedback(self, bill: Bill, spam: bool) -> None:
+    async def feedback(self, bill: Charges, spam: bool) -> None:
         """Move the dynamic multipliers of these keys. The charges cost nothing."""
 
     @abstractmethod
-    async def scan(self, meter: Meter, visit: PageVisitor) -> None:
-        """Visit each record under the meter's name once, in pages that do not stall decisions."""
+    async def scan(self, bucket_set: BucketSet, visit: PageVisitor) -> None:
+        """Visit each of the throttle's records once, in pages that do not stall decisions."""
 
     @abstractmethod
-    async def reset(self, meter: Meter, key: str) -> bool:
+    async def reset(self, bucket_set: BucketSet, key: str) -> bool:
         """Forget a key, durably, and return whether it had a live record.
 
-        Unless the meter is local, that includes what any host has counted for it in an outage.
+        Unless the throttle is local, that includes what any host has counted for it in an outage.
         After a StoreError it still holds on this host, and the store keeps trying to carry it out.
         """
 

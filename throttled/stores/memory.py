@@ -13,9 +13,9 @@ from operator import itemgetter
 
 import trio
 
-from throttled.counting.charge import Meter
+from throttled.counting.charge import BucketSet
 from throttled.counting.record import GONE, head
-from throttled.stores.base import Bill, Clock, Note, PageVisitor, Store, StoreStatus
+from throttled.stores.base import Charges, Clock, Note, PageVisitor, Store, StoreStatus
 
 log = logging.getLogger(__name__)
 
@@ -53,23 +53,23 @@ class MemoryStore(Store):
                 await self.sweep()
             await trio.sleep(_SWEEP_PAUSE)
 
-    async def charge(self, bills: Sequence[Bill]) -> None:
+    async def charge(self, bills: Sequence[Charges]) -> None:
         now = self._clock()
         for bill in bills:
             self.settle(bill, False, now)
 
-    def settle(self, bill: Bill, refused: bool, now: float) -> None:
+    def settle(self, bill: Charges, refused: bool, now: float) -> None:
         """Charge one bill, or this host's part of one that may already be refused elsewhere."""
         writes = []
         for charge in bill:
-            name, key = charge.meter.name, charge.key
+            name, key = charge.limits.name, charge.key
             shard = self._tables[name][hash(key) % SHARDS]
             old = shard.get(key)
             writes.append((charge, name, shard, key, old, charge.weigh(old, now)))
             if charge.usage > 1 and charge.refuses():
                 refused = True
         for charge, name, shard, key, old, new in writes:
-            if refused and not charge.meter.count_refused:
+            if refused and not charge.limits.count_refused:
                 if old is not None:
                     self._write(name, shard, key, charge.uncharged(old))
             elif self._keys < self.max_keys:  # `_write`, where it has no room to make
@@ -79,11 +79,11 @@ class MemoryStore(Store):
             else:
                 self._write(name, shard, key, new)
 
-    async def give_back(self, charges: Bill) -> None:
+    async def give_back(self, charges: Charges) -> None:
         """Undo charges that were settled earlier, except for what has drained or ended since."""
         now = self._clock()
         for charge in charges:
-            name, key = charge.meter.name, charge.key
+            name, key = charge.limits.name, charge.key
             shard = self._shard(name, key)
             if key in shard:
                 self._write(name, shard, key, charge.given_back(shard[key], now))
@@ -91,23 +91,23 @@ class MemoryStore(Store):
     def now(self) -> float:
         return self._clock()
 
-    def record(self, meter: Meter, key: str) -> bytes | None:
-        return self._shard(meter.name, key).get(key)
+    def record(self, bucket_set: BucketSet, key: str) -> bytes | None:
+        return self._shard(bucket_set.name, key).get(key)
 
-    async def peek(self, bill: Bill) -> None:
+    async def peek(self, bill: Charges) -> None:
         now = self._clock()
         for charge in bill:
-            charge.weigh(self.record(charge.meter, charge.key), now)
+            charge.weigh(self.record(charge.limits, charge.key), now)
 
-    async def feedback(self, bill: Bill, spam: bool) -> None:
+    async def feedback(self, bill: Charges, spam: bool) -> None:
         now = self._clock()
         for charge in bill:
-            name, key = charge.meter.name, charge.key
+            name, key = charge.limits.name, charge.key
             shard = self._shard(name, key)
             self._write(name, shard, key, charge.after_verdict(shard.get(key), now, spam))
 
-    async def scan(self, meter: Meter, visit: PageVisitor) -> None:
-        for shard in self._tables.get(meter.name, ()):
+    async def scan(self, bucket_set: BucketSet, visit: PageVisitor) -> None:
+        for shard in self._tables.get(bucket_set.name, ()):
             keys = list(shard)
             for start in range(0, len(keys), _PAGE_KEYS):
                 page = [
@@ -116,11 +116,11 @@ class MemoryStore(Store):
                 await visit(page, self._clock())
                 await trio.lowlevel.checkpoint()
 
-    async def reset(self, meter: Meter, key: str) -> bool:
-        shard = self._shard(meter.name, key)
+    async def reset(self, bucket_set: BucketSet, key: str) -> bool:
+        shard = self._shard(bucket_set.name, key)
         if key not in shard:
             return False
-        return head(self._remove(meter.name, shard, key))[0] > self._clock()
+        return head(self._remove(bucket_set.name, shard, key))[0] > self._clock()
 
     async def put_note(self, name: str, note: Note | None) -> None:
         self._set_note(name, note)

@@ -17,7 +17,7 @@ from pathlib import Path
 import msgpack
 import trio
 
-from throttled.counting.charge import Meter
+from throttled.counting.charge import BucketSet
 from throttled.stores.base import Clock, Note, StoreError, StoreStatus
 from throttled.stores.memory import DEFAULT_MAX_KEYS, SHARDS, MemoryStore, Shard
 from throttled.stores.sqlite_file import (
@@ -83,8 +83,8 @@ class SqliteStore(MemoryStore):
                     await trio.to_thread.run_sync(self._file.finish)
                 self._file.close()
 
-    async def reset(self, meter: Meter, key: str) -> bool:
-        found = await super().reset(meter, key)
+    async def reset(self, bucket_set: BucketSet, key: str) -> bool:
+        found = await super().reset(bucket_set, key)
         if found:
             await self.save_now()
         return found

@@ -13,9 +13,9 @@ import click
 from throttled.config.loader import Config, ConfigError, load_config
 from throttled.config.paths import DEFAULT_CONFIG
 from throttled.ctl.link import Link
-from throttled.rules.needs import needs_of
 from throttled.rules.postfix_hooks import stages_for
 from throttled.rules.queueing import actions_of
+from throttled.rules.requirements import requirements_of
 from throttled.rules.throttle import Throttle
 from throttled.sockets import Address, UnixAddress, parse_inet
 
@@ -53,7 +53,7 @@ class Installation:
         if self.status:
             return [Needs(*map(entry.get, Needs._fields)) for entry in self.status["throttles"]]
         throttles = self.config.ruleset.throttles if self.config else {}
-        return [Needs(name, **needs_of(throttle)) for name, throttle in throttles.items()]
+        return [Needs(name, **requirements_of(throttle)) for name, throttle in throttles.items()]
 
     def throttles_for(self, *prefixes: str) -> list[str]:
         """The names of those that name an event which begins so."""

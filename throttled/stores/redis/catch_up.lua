@@ -14,7 +14,7 @@ for index, entry in ipairs(entries) do
   if not redis.pcall('GET', mark) and since > (tonumber(redis.pcall('GET', reset)) or 0) then
     copy = copied and copy or nil
     -- A garbled record must not hold up the others for ever.
-    local whole, sum = pcall(merged, meter_of(described), load_record(counter, copy), owed, now)
+    local whole, sum = pcall(merged, bucket_set_of(described), load_record(counter, copy), owed, now)
     if whole then
       set_record(mark, owed:sub(1, 8), now) -- it lives as long as the record that it stands for
       save_record(counter, copy, sum, now)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import trio
 
-from throttled.counting.charge import Meter
+from throttled.counting.charge import BucketSet
 from throttled.stores.base import Clock, StoreError
 from throttled.stores.redis.copies import copy_of
 from throttled.stores.redis.scripts import ARITHMETIC, Script, describe, pack
@@ -25,13 +25,13 @@ class CatchUp:
         self,
         topology: Topology,
         stand_in: StandIn,
-        meter_of: Callable[[str, str], Meter | None],
+        bucket_set_of: Callable[[str, str], BucketSet | None],
         clock: Clock | None,
     ) -> None:
         self._topology = topology
         self._stand_in = stand_in
         self._local = stand_in.local
-        self._meter_of = meter_of
+        self._bucket_set_of = bucket_set_of
         self._clock = clock
 
     async def send_accounts(self) -> None:
@@ -50,28 +50,28 @@ class CatchUp:
         topology, throttle = self._topology, account_and_throttle(table)[1]
         by_slot = defaultdict(list)
         for key, entry in page:
-            meter = self._meter_of(throttle, key)
-            if meter is None or meter.local:
+            bucket_set = self._bucket_set_of(throttle, key)
+            if bucket_set is None or bucket_set.local:
                 self._local.put(table, key, None)
             else:
                 slot = topology.slot(topology.keys.counter(throttle, key))
-                by_slot[slot].append((key, meter, entry))
+                by_slot[slot].append((key, bucket_set, entry))
         async with trio.open_nursery() as nursery:
             for slot, rows in by_slot.items():
                 nursery.start_soon(self._send, table, slot, rows)
 
-    async def _send(self, table: str, slot: int, rows: list[tuple[str, Meter, bytes]]) -> None:
+    async def _send(self, table: str, slot: int, rows: list[tuple[str, BucketSet, bytes]]) -> None:
         (account, throttle), names = account_and_throttle(table), self._topology.keys
         if (node := self._topology.owner(slot)) is None:
             return
         now = self._clock() if self._clock else False
         about = now or trio.current_time() + node.clock_offset
         keys, entries = [names.receipt(slot, account)], []
-        for key, meter, entry in rows:
+        for key, bucket_set, entry in rows:
             counter, mark = names.counter(throttle, key), names.added(slot, account, throttle, key)
             keys += counter, copy_of(counter), mark, names.reset(slot, throttle, key)
-            copied = not meter.in_first_release
-            entries.append([describe(meter, about), copied, *record_and_since(entry)])
+            copied = not bucket_set.in_first_release
+            entries.append([describe(bucket_set, about), copied, *record_and_since(entry)])
         with contextlib.suppress(StoreError):  # the node has logged it, or the slot is moving
             await node.evaluate(_CATCH_UP, keys, pack([now, account, entries]))
             for key, _, _ in rows:

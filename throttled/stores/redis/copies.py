@@ -1,4 +1,4 @@
-"""The second key of a counter whose meter release 1.0 cannot have. record.lua says why."""
+"""The second key of a counter whose bucket set release 1.0 cannot have. record.lua says why."""
 
 from throttled.stores.redis.keys import slot_of, slot_tags
 

@@ -2,12 +2,12 @@
 
 local SEEN_VERSION, DIGEST, ENTRY, MOST_USES, LEAST_ROOM, MOST_ROOM = 1, 8, 9, 255, 250, 10000
 
-local function slot_id(meter, bucket)
-  return meter.signature:sub(2 * bucket.at, 2 * bucket.at + 3)
+local function slot_id(bucket_set, bucket)
+  return bucket_set.signature:sub(2 * bucket.at, 2 * bucket.at + 3)
 end
 
 -- Returns the parts of each bucket. One whose values are lost is emptied in `values`.
-local function unpack_seen(meter, record, values)
+local function unpack_seen(bucket_set, record, values)
   local stored, at = {}, record and slots_end(record) + 2
   while record and at <= #record and record:byte(slots_end(record) + 1) == SEEN_VERSION do
     local parts, count = {}, record:byte(at + 4)
@@ -19,18 +19,18 @@ local function unpack_seen(meter, record, values)
     end
   end
   local seen = {}
-  for index, bucket in ipairs(meter.buckets) do
-    seen[index] = stored[slot_id(meter, bucket)] or {}
+  for index, bucket in ipairs(bucket_set.buckets) do
+    seen[index] = stored[slot_id(bucket_set, bucket)] or {}
     if not seen[index][1] then values[bucket.at] = 0 end
     for part = #seen[index] + 1, bucket.kind.parts do seen[index][part] = '' end
   end
   return seen
 end
 
-local function pack_seen(meter, seen)
+local function pack_seen(bucket_set, seen)
   local pieces = { string.char(SEEN_VERSION) }
-  for index, bucket in ipairs(meter.buckets) do
-    pieces[#pieces + 1] = slot_id(meter, bucket) .. string.char(#seen[index])
+  for index, bucket in ipairs(bucket_set.buckets) do
+    pieces[#pieces + 1] = slot_id(bucket_set, bucket) .. string.char(#seen[index])
     for _, entries in ipairs(seen[index]) do
       pieces[#pieces + 1] = struct.pack('<H', #entries / ENTRY)
       pieces[#pieces + 1] = entries
@@ -84,8 +84,8 @@ end
 
 -- Adds the event's new values to the levels. Returns all that has been seen, and the buckets that
 -- have let all of these values through before.
-local function count_values(meter, buckets, values, record, digests, now)
-  local seen, known, free, kept_out = unpack_seen(meter, record, values), {}, {}, false
+local function count_values(bucket_set, buckets, values, record, digests, now)
+  local seen, known, free, kept_out = unpack_seen(bucket_set, record, values), {}, {}, false
   for index, bucket in ipairs(buckets) do
     local kind, at, parts = bucket.kind, bucket.at, seen[index]
     local ended = kind.parts_ended(bucket, values, at, now)
@@ -111,7 +111,7 @@ local function count_values(meter, buckets, values, record, digests, now)
     end
     put_in(buckets[index], seen[index], digests, {}, uses_by, before)
   end
-  return pack_seen(meter, seen), free
+  return pack_seen(bucket_set, seen), free
 end
 
 local function take_back_values(bucket, values, parts, digests, left)

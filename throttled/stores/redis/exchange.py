@@ -24,8 +24,8 @@ from coredis.exceptions import (
     TryAgainError,
 )
 
-from throttled.counting.charge import Charge, Meter
-from throttled.stores.base import Bill, Clock
+from throttled.counting.charge import BucketSet, Charge
+from throttled.stores.base import Charges, Clock
 from throttled.stores.redis.node import Node
 from throttled.stores.redis.scripts import script_for, settle_arguments, unpack
 from throttled.stores.redis.topology import Topology
@@ -56,7 +56,7 @@ class Part:
 
     now: float
 
-    def __init__(self, step: Step, slot: int, charges: Bill, keys: Sequence[bytes]) -> None:
+    def __init__(self, step: Step, slot: int, charges: Charges, keys: Sequence[bytes]) -> None:
         self.step = step
         self.slot = slot
         self.charges = charges
@@ -149,7 +149,7 @@ class Exchange:
         withheld: Set[bytes],
     ) -> None:
         """Parts with a counter in `withheld` are left unanswered."""
-        self.doubts: dict[Charge[Meter], str] = {}
+        self.doubts: dict[Charge[BucketSet], str] = {}
         self._receipts = receipts
         self._withheld = withheld
         self._topology = topology

@@ -1,5 +1,5 @@
 -- record.py again, and how records are kept in Redis.
--- A meter is what scripts.py makes of one. Its values are a flat list: two numbers for each slot.
+-- A bucket set is what scripts.py makes of one. Its values are a flat list: two numbers for each slot.
 
 local MAX_USAGE, MAX_SLOTS, GRACE, LONGEST_LIFE = 1e30, 255, 2, 1e11
 local min, max, floor = math.min, math.max, math.floor
@@ -27,22 +27,22 @@ local function slots_of(record)
   return ids, pairs_by_id
 end
 
-local function values_of(meter, record)
-  if record and record:sub(13, 12 + #meter.signature) == meter.signature then
-    return { struct.unpack(meter.values_format, record, 13 + #meter.signature) }
+local function values_of(bucket_set, record)
+  if record and record:sub(13, 12 + #bucket_set.signature) == bucket_set.signature then
+    return { struct.unpack(bucket_set.values_format, record, 13 + #bucket_set.signature) }
   end
   local values, _, stored = {}, slots_of(record)
-  for slot = 1, meter.slots do
-    local pair, first, second = stored[meter.signature:sub(4 * slot - 2, 4 * slot + 1)], 0, 0
+  for slot = 1, bucket_set.slots do
+    local pair, first, second = stored[bucket_set.signature:sub(4 * slot - 2, 4 * slot + 1)], 0, 0
     if pair then first, second = struct.unpack('<dd', pair) end
     values[2 * slot - 1], values[2 * slot] = first, second
   end
   return values
 end
 
-local function record_of(meter, expires, usage, values)
-  return struct.pack(meter.record_format, expires, min(usage, MAX_USAGE), meter.signature,
-    unpack(values, 1, 2 * meter.slots))
+local function record_of(bucket_set, expires, usage, values)
+  return struct.pack(bucket_set.record_format, expires, min(usage, MAX_USAGE), bucket_set.signature,
+    unpack(values, 1, 2 * bucket_set.slots))
 end
 
 -- The slots of `record`, and after them those that only `other` has. `leading` is one of the two,
@@ -80,7 +80,7 @@ local function set_record(key, record, now)
 end
 
 -- A host of release 1.0 drops the slots that it does not know, and takes a longer record for none.
--- So a meter that it cannot have keeps its record whole under a second key, `copy`. The counter
+-- So a bucket set that it cannot have keeps its record whole under a second key, `copy`. The counter
 -- still has the slots, for buckets that both hosts have, and keeps the other host's slots too.
 local function load_record(key, copy)
   local shared, whole = get_record(key), copy and redis.pcall('GET', copy)

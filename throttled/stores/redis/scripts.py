@@ -11,8 +11,8 @@ from typing import Any, Protocol
 import msgpack
 
 from throttled.counting.buckets import Bucket
-from throttled.counting.charge import Meter
-from throttled.stores.base import Bill
+from throttled.counting.charge import BucketSet
+from throttled.stores.base import Charges
 from throttled.stores.redis.copies import copy_of
 
 
@@ -50,7 +50,7 @@ class Task(Protocol):
     @property
     def step(self) -> str: ...
 
-    charges: Bill
+    charges: Charges
     keys: Sequence[bytes]
 
 
@@ -59,7 +59,7 @@ def script_for(tasks: Iterable[Task]) -> Script:
         if task.step not in ("charge", "refused", "peek"):
             return SETTLE
         for charge in task.charges:
-            if charge.meter.dynamic or not charge.meter.in_first_release:
+            if charge.limits.dynamic or not charge.limits.in_first_release:
                 return SETTLE
     return SETTLE_PLAIN
 
@@ -77,55 +77,55 @@ def settle_arguments(
     script does nothing. `receipt` is a key, and what to set it to.
     """
     keys: list[bytes] = []
-    numbers: dict[Meter, int] = {}
+    numbers: dict[BucketSet, int] = {}
     steps: list[object] = []
     copied: list[int] = []
     for task in tasks:
         step = task.step
         steps += step, len(task.keys)
         for index, charge in enumerate(task.charges):
-            meter = charge.meter
-            cost = charge.digests if meter.distinct else float(charge.cost)
+            bucket_set = charge.limits
+            cost = charge.digests if bucket_set.distinct else float(charge.cost)
             detail = charge.values if step == "give back" else charge.can_refuse
-            steps += numbers.setdefault(meter, len(numbers) + 1), cost, detail
-            if not meter.in_first_release:
+            steps += numbers.setdefault(bucket_set, len(numbers) + 1), cost, detail
+            if not bucket_set.in_first_release:
                 copied.append(len(keys) + index)
         keys += task.keys
     copies = {}
     for place in copied:
         keys.append(copy_of(keys[place]))
         copies[place + 1] = len(keys)
-    meters = [describe(meter, about if now is None else now) for meter in numbers]
+    bucket_sets = [describe(bucket_set, about if now is None else now) for bucket_set in numbers]
     return keys, pack(
-        [too_late, False if now is None else now, meters, steps, copies, *(receipt or ())]
+        [too_late, False if now is None else now, bucket_sets, steps, copies, *(receipt or ())]
     )
 
 
-def describe(meter: Meter, about: float) -> bytes:
-    """A meter as `meter_of` in arithmetic.lua reads it, around the time `about`."""
-    if meter.in_first_release:
-        return _describe(meter)
-    return _describe(meter, *(bucket.starts_around(about) for bucket in meter.buckets))
+def describe(bucket_set: BucketSet, about: float) -> bytes:
+    """A bucket set as `bucket_set_of` in arithmetic.lua reads it, around the time `about`."""
+    if bucket_set.in_first_release:
+        return _describe(bucket_set)
+    return _describe(bucket_set, *(bucket.starts_around(about) for bucket in bucket_set.buckets))
 
 
 @functools.lru_cache(maxsize=4096)
-def _describe(meter: Meter, *starts: tuple[float, ...]) -> bytes:
-    buckets = [_terms(*pair) for pair in zip(meter.buckets, meter.places, strict=True)]
+def _describe(bucket_set: BucketSet, *starts: tuple[float, ...]) -> bytes:
+    buckets = [_terms(*pair) for pair in zip(bucket_set.buckets, bucket_set.places, strict=True)]
     for terms, its_starts in zip(buckets, starts, strict=False):
         terms["starts"] = its_starts or False
-    for index, place, dynamic in meter.dynamic:
+    for index, place, dynamic in bucket_set.dynamic:
         buckets[index]["dynamic"] = {"place": place + 1, **dataclasses.asdict(dynamic)}
-    slots = len(meter.layout.slots)
+    slots = len(bucket_set.layout.slots)
     return pack(
         _without_false(
             {
-                "signature": meter.layout.signature,
+                "signature": bucket_set.layout.signature,
                 "slots": slots,
                 "values_format": "<" + "dd" * slots,
                 "record_format": "<dfc0" + "dd" * slots,
-                "count_refused": meter.count_refused,
-                "distinct": meter.distinct,
-                "dynamic": bool(meter.dynamic),
+                "count_refused": bucket_set.count_refused,
+                "distinct": bucket_set.distinct,
+                "dynamic": bool(bucket_set.dynamic),
                 "buckets": [*map(_without_false, buckets)],
             }
         )
@@ -133,7 +133,7 @@ def _describe(meter: Meter, *starts: tuple[float, ...]) -> bytes:
 
 
 def _without_false(terms: dict[str, object]) -> dict[str, object]:
-    """Lua takes what is missing for false, and a Cluster unpacks a meter for every key."""
+    """Lua takes what is missing for false, and a Cluster unpacks a bucket set for every key."""
     return {name: value for name, value in terms.items() if value is not False}
 
 

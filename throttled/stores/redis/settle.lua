@@ -5,15 +5,15 @@
 
 local time = redis.call('TIME')
 local server_time = time[1] + time[2] / 1e6
-local too_late, now, meters, steps, copies, receipt_key, receipt = unpack(cmsgpack.unpack(ARGV[1]))
+local too_late, now, bucket_sets, steps, copies, receipt_key, receipt = unpack(cmsgpack.unpack(ARGV[1]))
 if server_time > too_late then
   -- The daemon has given up on this call, and counted its events by itself.
   return cmsgpack.pack({ server_time })
 end
 now = now or server_time
-for index, packed in ipairs(meters) do
-  meters[index] = meter_of(packed)
-  if not knows_time(meters[index], now) then return cmsgpack.pack({ server_time }) end
+for index, packed in ipairs(bucket_sets) do
+  bucket_sets[index] = bucket_set_of(packed)
+  if not knows_time(bucket_sets[index], now) then return cmsgpack.pack({ server_time }) end
 end
 
 local stored, records, found, copy_of, counters = {}, {}, {}, {}, #KEYS
@@ -28,7 +28,7 @@ for index = 1, counters do
   end
 end
 
--- `steps` is flat. A part is its step and its number of charges. Each charge then has its meter's
+-- `steps` is flat. A part is its step and its number of charges. Each charge then has its bucket set's
 -- number, its cost, and whether it can refuse or, for giving back, the values that it left.
 local at, done, charged, usage = 1, 0, {}, {}
 while steps[at] do
@@ -37,24 +37,24 @@ while steps[at] do
   local charging = refused or step == 'charge'
   for index = 1, count do
     local key, place = KEYS[done + index], at + 3 * index - 1
-    local meter, cost, detail = meters[steps[place]], steps[place + 1], steps[place + 2]
+    local bucket_set, cost, detail = bucket_sets[steps[place]], steps[place + 1], steps[place + 2]
     local record, refuses = records[key], false
     found[done + index] = record
     if charging then
-      charged[index], refuses, usage[index] = weigh(meter, record, cost, now)
+      charged[index], refuses, usage[index] = weigh(bucket_set, record, cost, now)
       refused = refused or (refuses and detail)
     elseif step == 'give back' then
-      records[key] = given_back(meter, record, cost, detail, now)
+      records[key] = given_back(bucket_set, record, cost, detail, now)
     elseif step == 'ham' or step == 'spam' then
-      records[key] = after_verdict(meter, record, step, now)
+      records[key] = after_verdict(bucket_set, record, step, now)
     end
   end
   for index = 1, charging and count or 0 do
-    local key, meter = KEYS[done + index], meters[steps[at + 3 * index - 1]]
-    if not refused or meter.count_refused then
+    local key, bucket_set = KEYS[done + index], bucket_sets[steps[at + 3 * index - 1]]
+    if not refused or bucket_set.count_refused then
       records[key] = charged[index]
     elseif records[key] then
-      records[key] = weigh(meter, records[key], 0, now, usage[index] > 1 and 1)
+      records[key] = weigh(bucket_set, records[key], 0, now, usage[index] > 1 and 1)
     end
   end
   at, done = at + 2 + 3 * count, done + count

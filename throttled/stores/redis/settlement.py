@@ -14,7 +14,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 
-from throttled.stores.base import Bill
+from throttled.stores.base import Charges
 from throttled.stores.memory import MemoryStore
 from throttled.stores.redis.exchange import Exchange, Part, Step
 from throttled.stores.redis.stand_in import StandIn
@@ -27,11 +27,11 @@ _ORDERED_ROUNDS = 16
 _GATES_IN_TURN = 3
 
 
-def split(bill: Bill, step: Step, topology: Topology) -> list[Part]:
+def split(bill: Charges, step: Step, topology: Topology) -> list[Part]:
     keys, slots = [], []
     for charge in bill:
-        keys.append(key := topology.keys.counter(charge.meter.name, charge.key))
-        slots.append(HERE if charge.meter.local else topology.slot(key))
+        keys.append(key := topology.keys.counter(charge.limits.name, charge.key))
+        slots.append(HERE if charge.limits.local else topology.slot(key))
     if slots and slots.count(slots[0]) == len(slots):
         return [Part(step, slots[0], bill, keys)]
     places = defaultdict(list)
@@ -45,11 +45,11 @@ def split(bill: Bill, step: Step, topology: Topology) -> list[Part]:
 
 def _tightest_limit(part: Part) -> float:
     """Infinite for a part that cannot refuse."""
-    buckets = (b for charge in part.charges if charge.can_refuse for b in charge.meter.buckets)
+    buckets = (b for charge in part.charges if charge.can_refuse for b in charge.limits.buckets)
     return min((bucket.limit for bucket in buckets if bucket.refuses), default=math.inf)
 
 
-def _refuses(charges: Bill) -> bool:
+def _refuses(charges: Charges) -> bool:
     return any(charge.usage > 1 and charge.refuses() for charge in charges)
 
 
@@ -121,14 +121,14 @@ class _OpenBill:
         for part in self.rest:
             part.step = "refused"
         for part in self._taken:
-            owed = [n for n, charge in enumerate(part.charges) if not charge.meter.count_refused]
+            owed = [n for n, charge in enumerate(part.charges) if not charge.limits.count_refused]
             if owed:
                 charges, keys = [part.charges[n] for n in owed], [part.keys[n] for n in owed]
                 self.rest.append(Part("give back", part.slot, charges, keys))
 
 
 async def settle(
-    bills: Sequence[Bill], topology: Topology, exchange: Exchange, stand_in: StandIn
+    bills: Sequence[Charges], topology: Topology, exchange: Exchange, stand_in: StandIn
 ) -> None:
     parted = [split(bill, "charge", topology) for bill in bills if bill]
     if all(len(parts) == 1 for parts in parted):
@@ -171,7 +171,7 @@ async def _try_on_a_copy(bills: list[_OpenBill], exchange: Exchange, local: Memo
     for look in looks:
         for index, (key, charge) in enumerate(zip(look.keys, look.charges, strict=True)):
             if look.records is None:
-                copy[key] = local.record(charge.meter, charge.key), local.now()
+                copy[key] = local.record(charge.limits, charge.key), local.now()
             else:
                 copy[key] = look.records[index], look.now
     for bill in bills:
@@ -183,7 +183,7 @@ async def _try_on_a_copy(bills: list[_OpenBill], exchange: Exchange, local: Memo
         ]
         refused = _refuses([charge for _, charge, _ in weighed])
         for key, charge, record in weighed:
-            if not refused or charge.meter.count_refused:
+            if not refused or charge.limits.count_refused:
                 copy[key] = record, charge.at
         if refused and len(bill.gates) > 1:
             bill.refuse_as_tried()

@@ -13,15 +13,15 @@ import secrets
 import struct
 from collections.abc import Mapping
 
-from throttled.counting.charge import Charge, Meter
-from throttled.stores.base import Bill
+from throttled.counting.charge import BucketSet, Charge
+from throttled.stores.base import Charges
 from throttled.stores.sqlite import SqliteStore
 
 _OWED = "owed v1 "
 _SINCE = struct.Struct("<d")
 
 # For each charge whose answer was lost, the receipt that Redis has if it did count it.
-Doubts = Mapping[Charge[Meter], str]
+Doubts = Mapping[Charge[BucketSet], str]
 
 
 def reset_name(throttle: str, key: str) -> str:
@@ -45,16 +45,16 @@ class StandIn:
         self.local = local
         self._account = secrets.token_hex(8)
 
-    def settle(self, bill: Bill, refused: bool, doubts: Doubts) -> None:
+    def settle(self, bill: Charges, refused: bool, doubts: Doubts) -> None:
         """Charge this host's part of a bill. A doubt is an account, named after its receipt."""
         now = self.local.now()
         self.local.settle(bill, refused, now)
         refused = refused or any(charge.usage > 1 and charge.refuses() for charge in bill)
         for charge in bill:
-            if not charge.meter.local and (charge.meter.count_refused or not refused):
+            if not charge.limits.local and (charge.limits.count_refused or not refused):
                 self._owe(charge, doubts.get(charge, self._account), now)
 
-    async def give_back(self, charges: Bill) -> Bill:
+    async def give_back(self, charges: Charges) -> Charges:
         """Undo what was counted here, and return what is to be undone in Redis."""
         local, in_redis = self.local, []
         for charge in charges:
@@ -66,9 +66,9 @@ class StandIn:
                     local.put(table, charge.key, record + _SINCE.pack(since))
                 else:
                     in_redis.append(copied)
-            elif not charge.meter.local:
+            elif not charge.limits.local:
                 in_redis.append(charge)
-        await local.give_back([charge for charge in charges if charge.owed or charge.meter.local])
+        await local.give_back([charge for charge in charges if charge.owed or charge.limits.local])
         return in_redis
 
     def forget(self, throttle: str, key: str, reset_at: float) -> None:
@@ -88,8 +88,8 @@ class StandIn:
             self._account = secrets.token_hex(8)
         return closed or tables
 
-    def _owe(self, charge: Charge[Meter], account: str, now: float) -> None:
-        local, throttle, key = self.local, charge.meter.name, charge.key
+    def _owe(self, charge: Charge[BucketSet], account: str, now: float) -> None:
+        local, throttle, key = self.local, charge.limits.name, charge.key
         table = f"{_OWED}{account} {throttle}"
         record, since = None, now
         if entry := local.get(table, key):

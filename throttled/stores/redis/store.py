@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import trio
 
-from throttled.counting.charge import Charge, Meter
-from throttled.stores.base import Bill, Clock, Note, PageVisitor, Store, StoreError, StoreStatus
+from throttled.counting.charge import BucketSet, Charge
+from throttled.stores.base import Charges, Clock, Note, PageVisitor, Store, StoreError, StoreStatus
 from throttled.stores.redis.catch_up import CatchUp
 from throttled.stores.redis.exchange import Exchange, Part, Receipts, Step
 from throttled.stores.redis.node import Node
@@ -46,7 +46,7 @@ class RedisStore(Store):
         self._stand_in = StandIn(local)
         self._resets = Resets(self._topology, self._stand_in, self._notes, clock)
         self._receipts = Receipts()
-        self._waiting: list[tuple[Sequence[Bill], trio.Event]] = []
+        self._waiting: list[tuple[Sequence[Charges], trio.Event]] = []
         self._work = trio.Event()
         self._running = False
         local.on_note = lambda name, note: self.on_note(name, note)
@@ -69,8 +69,8 @@ class RedisStore(Store):
                 await self._settle_batches()
         raise refusal
 
-    async def charge(self, bills: Sequence[Bill]) -> None:
-        if not self._running or all(charge.meter.local for bill in bills for charge in bill):
+    async def charge(self, bills: Sequence[Charges]) -> None:
+        if not self._running or all(charge.limits.local for bill in bills for charge in bill):
             for bill in bills:
                 self._stand_in.settle(bill, False, {})
             return
@@ -79,15 +79,15 @@ class RedisStore(Store):
         self._work.set()
         await settled.wait()
 
-    async def give_back(self, charges: Bill) -> None:
+    async def give_back(self, charges: Charges) -> None:
         await self._carry_out("give back", await self._stand_in.give_back(charges), self._timeout)
 
-    async def peek(self, bill: Bill) -> None:
+    async def peek(self, bill: Charges) -> None:
         for part in await self._carry_out("peek", bill, self._timeout):
             if not part.weigh():
                 await self._local.peek(part.charges)
 
-    async def feedback(self, bill: Bill, spam: bool) -> None:
+    async def feedback(self, bill: Charges, spam: bool) -> None:
         for part in await self._carry_out("spam" if spam else "ham", bill, self._timeout):
             if part.records is None:
                 await self._local.feedback(part.charges, spam)
@@ -95,28 +95,28 @@ class RedisStore(Store):
             for charge, record in zip(part.charges, part.records, strict=True):
                 charge.after_verdict(record, part.now, spam)
 
-    async def scan(self, meter: Meter, visit: PageVisitor) -> None:
-        if meter.local:
-            await self._local.scan(meter, visit)
+    async def scan(self, bucket_set: BucketSet, visit: PageVisitor) -> None:
+        if bucket_set.local:
+            await self._local.scan(bucket_set, visit)
             return
         topology = self._topology
         up = [node for node in topology.nodes.values() if node.connection]
         degraded = topology.error is not None
         for node in up:
-            await self._scan_node(node, meter, visit)
+            await self._scan_node(node, bucket_set, visit)
 
         async def visit_stand_ins(page: list[tuple[str, bytes]], now: float) -> None:
-            slots = (topology.slot(topology.keys.counter(meter.name, key)) for key, _ in page)
+            slots = (topology.slot(topology.keys.counter(bucket_set.name, key)) for key, _ in page)
             owners = map(topology.owner, slots)
             await visit([row for row, by in zip(page, owners, strict=True) if by not in up], now)
 
         if degraded:
-            await self._local.scan(meter, visit_stand_ins)
+            await self._local.scan(bucket_set, visit_stand_ins)
 
-    async def reset(self, meter: Meter, key: str) -> bool:
-        if meter.local:
-            return await self._local.reset(meter, key)
-        return await self._resets.reset(meter.name, key)
+    async def reset(self, bucket_set: BucketSet, key: str) -> bool:
+        if bucket_set.local:
+            return await self._local.reset(bucket_set, key)
+        return await self._resets.reset(bucket_set.name, key)
 
     async def put_note(self, name: str, note: Note | None) -> None:
         await self._notes.put(name, note)
@@ -139,7 +139,7 @@ class RedisStore(Store):
         return self._notes.in_step.is_set() and self._topology.error is None
 
     async def _catch_up(self) -> None:
-        catch_up = CatchUp(self._topology, self._stand_in, self.meter_of, self._clock)
+        catch_up = CatchUp(self._topology, self._stand_in, self.bucket_set_of, self._clock)
         while True:
             with trio.move_on_after(_CATCH_UP_PAUSE):
                 await self._topology.node_came_up.wait()
@@ -160,7 +160,7 @@ class RedisStore(Store):
             while True:
                 await self._work.wait()
                 self._work, callers = trio.Event(), len(self._waiting)
-                batch: list[Bill] = []
+                batch: list[Charges] = []
                 charges = 0
                 for bill in [bill for bills, _ in self._waiting for bill in bills]:
                     if charges >= _CHARGES_AT_ONCE:
@@ -183,7 +183,7 @@ class RedisStore(Store):
             settled.set()
         del self._waiting[:callers]
 
-    async def _settle(self, bills: list[Bill]) -> None:
+    async def _settle(self, bills: list[Charges]) -> None:
         exchange = self._exchange(self._timeout)
         try:
             await settle(bills, self._topology, exchange, self._stand_in)
@@ -193,7 +193,7 @@ class RedisStore(Store):
             self._topology.count_error()
             await self._local.charge(bills)
 
-    async def _carry_out(self, step: Step, bill: Bill, patience: float) -> list[Part]:
+    async def _carry_out(self, step: Step, bill: Charges, patience: float) -> list[Part]:
         parts = split(bill, step, self._topology)
         await self._exchange(patience).run(part for part in parts if part.slot != HERE)
         return parts
@@ -202,17 +202,19 @@ class RedisStore(Store):
         overdue = self._resets.overdue.keys()
         return Exchange(self._topology, patience, self._clock, self._receipts, overdue)
 
-    async def _scan_node(self, node: Node, meter: Meter, visit: PageVisitor) -> None:
+    async def _scan_node(self, node: Node, bucket_set: BucketSet, visit: PageVisitor) -> None:
         keys = self._topology.keys
         recent: deque[set[bytes]] = deque(maxlen=_PAGES_REMEMBERED)
         cursor = b"0"
         while True:
             cursor, counters = await node.call(
-                b"SCAN", cursor, b"MATCH", keys.counters(meter.name), b"COUNT", _PAGE_KEYS
+                b"SCAN", cursor, b"MATCH", keys.counters(bucket_set.name), b"COUNT", _PAGE_KEYS
             )
             if new := set(counters).difference(*recent, self._resets.overdue):
                 recent.append(new)
-                bill = [Charge(meter, keys.key_in(meter.name, counter), 0) for counter in new]
+                bill = [
+                    Charge(bucket_set, keys.key_in(bucket_set.name, counter), 0) for counter in new
+                ]
                 parts = await self._carry_out("peek", bill, self._topology.slow_timeout)
                 page = []
                 for part in parts:

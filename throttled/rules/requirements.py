@@ -12,7 +12,7 @@ from throttled.rules.wildcard import Pattern
 from throttled.text import did_you_mean
 
 
-def needs_of(throttle: Throttle) -> dict[str, Any]:
+def requirements_of(throttle: Throttle) -> dict[str, Any]:
     """What Dovecot and Postfix must report for the throttle to work."""
     names_recipients = not throttle.fields().isdisjoint(RECIPIENT_NAMES)
     exempts_recipients = bool(throttle.exemptions and throttle.exemptions.recipients)
