@@ -13,10 +13,12 @@ from throttled.rules.messages import BLOCKED, EXCEEDED, TOO_LARGE, TRY_LATER
 from throttled.units import format_duration, tidy
 
 if TYPE_CHECKING:
-    from throttled.engine.messages import Message, Step
+    from throttled.engine.message import Message, Step
+
+ChargeList = list[Charge[Limits]]
 
 
-class Bill(list[Charge[Limits]]):
+class Bill(ChargeList):
     """All that the engine knows of one request while it is decided.
 
     Its members are a charge for each throttle and key, which the store settles all or nothing.
@@ -42,7 +44,7 @@ class Trace:
     # Why a throttle whose filter matches has no charge.
     reasons: dict[str, str] = field(default_factory=dict)
     # Also those that a block has kept from being weighed.
-    charges: list[Charge[Limits]] = field(default_factory=list)
+    charges: ChargeList = field(default_factory=list)
     matched: list[str] = field(default_factory=list)
 
 

@@ -7,12 +7,20 @@ from dataclasses import replace
 
 from throttled.counting.charge import BucketSet, Charge
 from throttled.engine.alerts import Alerts
-from throttled.engine.bill import Bill, Overage, enforced, outcome_of, outcome_of_block, overages
+from throttled.engine.bill import (
+    Bill,
+    ChargeList,
+    Overage,
+    enforced,
+    outcome_of,
+    outcome_of_block,
+    overages,
+)
 from throttled.engine.blocks import Blocks, tripping
 from throttled.engine.held import HeldMail
 from throttled.engine.interventions import Interventions
 from throttled.engine.logins import OWN_BUCKET_SETS, Logins, in_whole_seconds
-from throttled.engine.messages import Charges, Messages
+from throttled.engine.messages import Messages
 from throttled.engine.peaks import Peaks
 from throttled.engine.precedence import Precedence
 from throttled.engine.queue import Queue
@@ -89,8 +97,8 @@ class Engine:
         bills = await self._weigh(requests)
         statistics = self.statistics
         outcomes: list[Outcome] = []
-        counted: Charges = []
-        refunds: Charges = []
+        counted: ChargeList = []
+        refunds: ChargeList = []
         events = 0
         for request, bill in zip(requests, bills, strict=True):
             outcome = self._conclude(request, bill, refunds)
@@ -128,7 +136,7 @@ class Engine:
     async def _weigh(self, requests: Sequence[Request]) -> list[Bill]:
         """Make each request's bill, and have the store settle it or only look at it."""
         bills, to_charge = [], []
-        to_look: Charges = []
+        to_look: ChargeList = []
         for request in requests:
             ability = request.ability
             if ability is SMTP:
@@ -155,7 +163,7 @@ class Engine:
             await self.store.peek(to_look)
         return bills
 
-    def _conclude(self, request: Request, bill: Bill, refunds: Charges) -> Outcome:
+    def _conclude(self, request: Request, bill: Bill, refunds: ChargeList) -> Outcome:
         message = bill.message
         is_plain = not (
             bill.block
@@ -176,7 +184,7 @@ class Engine:
             return self._messages.conclude(request, bill, outcome, refunds)
         return replace(outcome, instalment=next_instalment(bill)) if request.paced_by else outcome
 
-    def _decide(self, request: Request, bill: Bill, refunds: Charges) -> Outcome:
+    def _decide(self, request: Request, bill: Bill, refunds: ChargeList) -> Outcome:
         found = list(overages(bill, request.ability))
         in_force = enforced(found)
         if bill.settled:
@@ -231,7 +239,12 @@ class Engine:
         return has_room
 
     def _report(
-        self, request: Request, bill: Bill, found: list[Overage], outcome: Outcome, refunds: Charges
+        self,
+        request: Request,
+        bill: Bill,
+        found: list[Overage],
+        outcome: Outcome,
+        refunds: ChargeList,
     ) -> None:
         """Make the blocks, alerts and figures that follow from a request."""
         # One message that is merely too large is no reason for a block, now or at the next one.

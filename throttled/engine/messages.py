@@ -1,101 +1,43 @@
-"""All that spans one message while a mail server receives it. No I/O, and bounded in bytes.
+"""The messages that mail servers are receiving. No I/O, and bounded in bytes.
 
-- A request is its stage's event. It is `postfix_message` as well, for each throttle and key that
-  the message has not paid yet. Both go into one bill, so what either refuses costs neither.
-- A question that is asked again gets its first answer.
-- A refusal of `postfix_message` holds for the rest of the message.
-- A message that is refused whole gets back what it has paid.
-- A message gets one header, with the tags of all its requests.
+A request is its stage's event. It is `postfix_message` as well, for each throttle and key that the
+message has not paid yet. Both go into one bill, so what either refuses costs neither.
 
-While all rules are about single recipients, a message that passes needs only the second of these.
-Then only a hash of each question is kept, and a `Message` is made once something happens to it.
+While all rules are about single recipients, a message that passes only needs its repeated questions
+recognised. Then a hash of each question is kept, and a `Message` is made once something happens.
 """
 
-import copy
-import logging
-from collections import Counter, deque
-from collections.abc import Sequence
+from collections import deque
 from dataclasses import replace
-from typing import NamedTuple
 
-from throttled.counting.charge import Charge
-from throttled.engine.bill import Bill, enforced, outcome_of, overages
+from throttled.engine.bill import Bill, ChargeList
+from throttled.engine.message import (
+    MAX_STEPS,
+    MAX_TEXT,
+    PASSED,
+    Answer,
+    Message,
+    Step,
+    identity_of,
+    step_of,
+)
 from throttled.engine.precedence import Precedence
-from throttled.engine.queue import Parking
 from throttled.engine.request import ALLOW, Outcome, Request, Session
-from throttled.logs import log_fields
-from throttled.rules.event import Event, text_of
+from throttled.engine.tags import with_tags_and_hold
+from throttled.rules.event import text_of
 from throttled.rules.known_events import MESSAGE_STAGES, POSTFIX_MESSAGE
-from throttled.rules.limits import HOLDS, MAX_DELAY, REFUSALS, Action, Limits
+from throttled.rules.limits import HOLDS, MAX_DELAY, REFUSALS
 from throttled.rules.postfix_hooks import message_stages
 from throttled.rules.ruleset import Ruleset
 from throttled.stores.base import Clock
 
-log = logging.getLogger(__name__)
-
-MAX_STEPS = 2000
 MAX_BYTES = 16 * 1024 * 1024
 _MAX_PAID = 10_000
 _MAX_ENDED = 200
 _MAX_PASSED = 4000
-_MAX_TEXT = 600
-# Several restriction lists may ask about one recipient. Beyond that, it is the client's doing.
-_FREE_REPEATS = 3
 _MESSAGE_BYTES = 1000
 _STEP_BYTES = 300
 _CHARGE_BYTES = 400
-
-# The stage; the recipient or, later, their number; and the policy context if it is a further one.
-Step = tuple[str, str, str | None]
-Charges = list[Charge[Limits]]
-Identity = tuple[str, str, Sequence[bytes]]
-
-
-class Answer(NamedTuple):
-    outcome: Outcome
-    due: float = 0  # when its delay ends
-
-
-_PASSED = Answer(ALLOW)
-
-
-class Message:
-    """What is remembered of one. Most never cross a limit, so most of this stays at its default."""
-
-    has_recipient = False
-    # The throttles and keys that postfix_message has been charged to. With `distinct` the values
-    # belong to it, since each recipient may bring a new one.
-    counted: frozenset[Identity] = frozenset()
-    # What MAIL had paid and has got back, in case a recipient passes after all.
-    owed: tuple[Charge[Limits], ...] = ()
-    refusal: Outcome | None = None
-    # The refusal holds for the requests that these count; None: for all.
-    refused_by: frozenset[str] | None = None
-    scores: dict[str, float] | None = None  # of the tags that wait for the header
-    has_header = False
-    hold: Outcome | None = None  # earned by a request whose reply could not carry it
-    is_held = False
-    parking: Parking | None = None
-    repeats: Counter[Step] | None = None
-    first_contexts: dict[Step, str] | None = None
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-        self.answers: dict[Step, Answer] = {}
-        self.paid: Charges = []
-
-    def copy(self) -> "Message":
-        twin = Message(self.name)
-        vars(twin).update({name: copy.copy(value) for name, value in vars(self).items()})
-        return twin
-
-    def recipients(self) -> list[str]:
-        """Those that have not been refused."""
-        return [
-            recipient
-            for (stage, recipient, context), answer in self.answers.items()
-            if stage == "postfix_rcpt" and context is None and answer.outcome.action not in REFUSALS
-        ]
 
 
 class Messages:
@@ -142,7 +84,7 @@ class Messages:
             if session:
                 session.message = self.find(request.message)
             return self._repeat(request, request.answer)
-        request.answer, stage, name = _PASSED, event["event"], request.message
+        request.answer, stage, name = PASSED, event["event"], request.message
         message = before = session.message if session else None
         if stage not in MESSAGE_STAGES:
             self.end(session)
@@ -165,7 +107,7 @@ class Messages:
             message = self._turn_to(request, stage)
         elif not name:
             message = Message("")
-        step = _step_of(event)
+        step = step_of(event)
         if (
             stage != "postfix_rcpt"
             and not event.get("recipient")
@@ -173,16 +115,16 @@ class Messages:
         ):
             event["recipients"] = recipients
         if self._by_context:
-            step = _in_context(message, step, text_of(event.get("policy_context"))[:_MAX_TEXT])
+            step = message.in_context(step, text_of(event.get("policy_context"))[:MAX_TEXT])
         elif has_passed and stage == "postfix_rcpt" and step not in message.answers:
-            message.answers[step], before = _PASSED, message
+            message.answers[step], before = PASSED, message
         answers = message.answers
         if step in answers:
             was_answered = message is before or bool(session and not session.asks_again_if_cut_off)
-            if answer := _earlier_answer(message, step, was_answered):
+            if answer := message.earlier_answer(step, was_answered):
                 return self._repeat(request, answer)
         elif len(answers) < MAX_STEPS:
-            answers[step] = _PASSED
+            answers[step] = PASSED
         bill = self._precedence.bill_for(request, event)
         if self._counts_messages or message.owed or message.refusal:
             self._add_message_event(request, message, bill)
@@ -197,17 +139,19 @@ class Messages:
         event = request.event
         if event["event"] in MESSAGE_STAGES:
             self._passed.discard(_question(request))
-            message, step = self._turn_to(request, event["event"]), _step_of(event)
-            message.answers.setdefault(step, _PASSED)
+            message, step = self._turn_to(request, event["event"]), step_of(event)
+            message.answers.setdefault(step, PASSED)
             self._keep(request, bill, message, step)
 
-    def conclude(self, request: Request, bill: Bill, outcome: Outcome, refunds: Charges) -> Outcome:
+    def conclude(
+        self, request: Request, bill: Bill, outcome: Outcome, refunds: ChargeList
+    ) -> Outcome:
         """Returns the outcome as the reply must carry it. Adds what to give back to `refunds`."""
         message = bill.message
         refused = outcome is not ALLOW and outcome.action in REFUSALS
         if message:
             if bill.of_message:
-                _note_message_charges(request, message, bill, refused)
+                message.note_message_charges(bill, refused)
             if not refused:
                 if len(message.paid) < _MAX_PAID:
                     message.paid += bill
@@ -216,9 +160,9 @@ class Messages:
                 if bill.step[0] != "postfix_mail":
                     message.has_recipient = True
             elif message.paid:
-                refunds += _give_back(message, bill.step[0], outcome)
+                refunds += message.give_back(bill.step[0], outcome)
             if outcome.scores or message.scores or message.hold or outcome.action in HOLDS:
-                outcome = _with_tags_and_hold(request, message, outcome)
+                outcome = with_tags_and_hold(request, message, outcome)
         if outcome is not ALLOW:
             request.answer = Answer(outcome, self._clock() + outcome.delay_ms / 1000)
             if message and bill.step in message.answers:
@@ -302,7 +246,7 @@ class Messages:
         due = []
         for charge in offered:
             name = charge.limits.name
-            if message.counted and _identity(charge) in message.counted:
+            if message.counted and identity_of(charge) in message.counted:
                 reasons[name] = "it has counted this message already"
                 continue
             # A filter such as event=postfix_* matches both events, but this is only one request.
@@ -317,97 +261,6 @@ class Messages:
             bill.of_message = due
 
 
-def _identity(charge: Charge[Limits]) -> Identity:
-    return charge.limits.name, charge.key, charge.digests
-
-
 def _question(request: Request) -> int:
     event = request.event
     return hash((request.message, event["event"], str(event.get("recipient"))))
-
-
-def _step_of(event: Event) -> Step:
-    stage = event["event"]
-    about = event.get("recipient" if stage == "postfix_rcpt" else "recipient_count")
-    return stage, text_of(about)[:_MAX_TEXT], None
-
-
-def _in_context(message: Message, step: Step, context: str) -> Step:
-    contexts = message.first_contexts = message.first_contexts or {}
-    if len(contexts) < MAX_STEPS:
-        contexts.setdefault(step, context)
-    return step if contexts.get(step, context) == context else (step[0], step[1], context)
-
-
-def _earlier_answer(message: Message, step: Step, was_answered: bool) -> Answer | None:
-    """None if the request counts again."""
-    answer = message.answers[step]
-    if not was_answered:
-        return answer
-    message.repeats = message.repeats or Counter()
-    message.repeats[step] += 1
-    if message.repeats[step] > _FREE_REPEATS and answer.outcome.action not in REFUSALS:
-        return None
-    # The first reply arrived, and with it the header.
-    return answer._replace(outcome=replace(answer.outcome, header=None))
-
-
-def _note_message_charges(request: Request, message: Message, bill: Bill, refused: bool) -> None:
-    if refused and not bill.settled:
-        # Another throttle's refusal of one recipient is not the message's.
-        found = enforced(overages(bill.of_message, request.ability))
-        own = outcome_of(found)
-        if own.action in REFUSALS:
-            message.refusal = own
-            message.refused_by = frozenset(
-                overage.charge.limits.name for overage in found if overage.action in REFUSALS
-            )
-        elif own.action is Action.HOLD:
-            message.hold = own
-    paid = [c for c in bill.of_message if c.limits.count_refused] if refused else bill.of_message
-    message.counted = message.counted.union(map(_identity, paid))
-
-
-def _give_back(message: Message, stage: str, refusal: Outcome) -> Charges:
-    """For a refused request: what the message has paid, if none of it will be delivered."""
-    if stage == "postfix_rcpt" and message.has_recipient:
-        return []
-    refunds = [charge for charge in message.paid if not charge.limits.count_refused]
-    message.paid = []
-    if stage == "postfix_rcpt":
-        message.owed = tuple(c for c in refunds if _identity(c) not in message.counted)
-        message.counted = message.counted.difference(map(_identity, refunds))
-    elif refunds:
-        # A client may go on after a refused DATA, and would have its recipients for nothing.
-        message.refusal, message.refused_by = refusal, None
-    return refunds
-
-
-def _with_tags_and_hold(request: Request, message: Message, outcome: Outcome) -> Outcome:
-    """A reply has one action, so what does not fit waits for a later request."""
-    session, stage = request.session or Session(), request.event["event"]
-    if outcome.scores and not message.has_header:
-        message.scores = {**(message.scores or {}), **outcome.scores}
-    if outcome.action in REFUSALS:
-        return outcome
-    hold, message.hold = outcome if outcome.action in HOLDS else message.hold, None
-    if hold:
-        outcome = replace(hold, delay_ms=outcome.delay_ms, scores=outcome.scores)
-    fills_the_reply = hold is not None and not session.can_tag_and_hold
-    if message.scores and session.can_tag():
-        postponed = fills_the_reply and not message.is_held
-        if not postponed or (stage == "postfix_data" and session.will_ask_again()):
-            header, message.scores, message.has_header = message.scores, None, True
-            message.hold = hold if postponed else None
-            return replace(outcome, header=header)
-    message.is_held = message.is_held or hold is not None
-    is_last_chance = stage == "postfix_end_of_message" or (
-        fills_the_reply and stage == "postfix_data"
-    )
-    if message.scores and is_last_chance:
-        if not request.look:
-            names = ("queue_id", "user", "remote_ip")
-            about = {name: text_of(request.event.get(name))[:_MAX_TEXT] for name in names}
-            log_fields(log, logging.INFO, "tags without a header", about | {"tags": message.scores})
-        message.scores = None
-    return outcome

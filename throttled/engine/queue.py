@@ -16,7 +16,7 @@ from typing import NamedTuple
 import trio
 
 from throttled.counting.charge import Charge
-from throttled.engine.bill import Bill, Overage, outcome_of
+from throttled.engine.bill import Bill, ChargeList, Overage, outcome_of
 from throttled.engine.held import Debt, HeldMail, HeldMessage, Line, State, line_of
 from throttled.engine.precedence import Precedence
 from throttled.engine.request import ALLOW, HOLD, SMTP, Outcome, Request
@@ -36,8 +36,6 @@ _MAX_TEXT = 320
 _IDENTITY = ("event", "user", "remote_ip", "sender")
 # So many messages may pass while it is unknown whether Postfix asks at DATA at all.
 _MESSAGES_IN_DOUBT = 10
-
-Charges = list[Charge[Limits]]
 
 
 class Parking(NamedTuple):
@@ -70,7 +68,12 @@ class Queue:
         return any(line_of(charge) in self._held.waiting for charge in bill)
 
     def settle(
-        self, request: Request, bill: Bill, found: list[Overage], outcome: Outcome, refunds: Charges
+        self,
+        request: Request,
+        bill: Bill,
+        found: list[Overage],
+        outcome: Outcome,
+        refunds: ChargeList,
     ) -> Outcome:
         """`found` are the enforced overages."""
         if outcome.action in REFUSALS:
@@ -124,7 +127,7 @@ class Queue:
         self._messages_in_doubt += 1
         return self._messages_in_doubt <= _MESSAGES_IN_DOUBT
 
-    def _why_full(self, parking: Parking, waits: Charges) -> str | None:
+    def _why_full(self, parking: Parking, waits: ChargeList) -> str | None:
         for line, most in {**parking.lines, **_lines(waits)}.items():
             if self._held.waiting[line] >= most:
                 return f"{line[0]}: max_queued ({most}) was reached"
@@ -164,16 +167,16 @@ class Queue:
             log_fields(log, logging.INFO, "queued" if parking.is_queued else "held", facts)
 
 
-def _lines(charges: Charges) -> dict[Line, int]:
+def _lines(charges: ChargeList) -> dict[Line, int]:
     return {line_of(charge): charge.limits.max_queued for charge in charges}
 
 
-def _refundable(bill: Bill) -> Charges:
+def _refundable(bill: Bill) -> ChargeList:
     return [charge for charge in bill if not charge.limits.count_refused]
 
 
 def _parking(
-    request: Request, bill: Bill, found: list[Overage], outcome: Outcome, waits: Charges
+    request: Request, bill: Bill, found: list[Overage], outcome: Outcome, waits: ChargeList
 ) -> Parking | None:
     """The first reason counts, until a hold overrules the queue."""
     before = bill.message.parking if bill.message else None
@@ -202,7 +205,7 @@ def _parking(
 
 
 def _with_debts(
-    parking: Parking, waits: Charges, paced: Sequence[Charge[Limits]]
+    parking: Parking, waits: ChargeList, paced: Sequence[Charge[Limits]]
 ) -> tuple[Parking, dict[Charge[Limits], None]]:
     """Also returns the charges that have become debts."""
     debts = {debt.line: debt for debt in parking.debts}

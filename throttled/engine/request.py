@@ -9,7 +9,7 @@ from throttled.rules.limits import HOLDS, REFUSALS, Action
 
 if TYPE_CHECKING:
     from throttled.engine.bill import Trace
-    from throttled.engine.messages import Answer, Message
+    from throttled.engine.message import Answer, Message
 
 
 @dataclass(frozen=True, slots=True, eq=False)
