@@ -11,6 +11,7 @@ from bench import dovecot, on_redis
 from bench import held as held_mail
 from bench import plans as with_plans
 from bench import policyd as stand_in
+from bench import replay as of_logs
 from bench.load import Load, Target
 from bench.servers import RULES, Throttled, policyd_rate_limit, postfwd, redis_script, rule
 from tests.servers.daemon import BIN
@@ -265,6 +266,17 @@ def held(plan: Plan) -> Iterator[Line]:
         yield Line("  the slowest decision meanwhile", f"{wait * 1000:.0f} ms")
 
 
+def replay(plan: Plan) -> Iterator[Line]:
+    short, long = (of_logs.measure(plan.folder, lines) for lines in (MILLION, 3 * MILLION))
+    value = f"{short.cpu_seconds:.1f} s of CPU, {short.resident_bytes / 2**20:.0f} MiB"
+    yield Line("replay of 1,000,000 lines", value, "under 60 s", short.cpu_seconds < 60)
+    yield Line("  3,000,000 lines: time", f"{long.cpu_seconds / short.cpu_seconds:.2f} times that")
+    growth = long.resident_bytes / short.resident_bytes
+    yield Line(
+        "  3,000,000 lines: memory", f"{growth:.2f} times that", "at most 1.2", growth <= 1.2
+    )
+
+
 SCENARIOS = {
     one.__name__: one
     for one in (
@@ -279,6 +291,7 @@ SCENARIOS = {
         million,
         expiry,
         held,
+        replay,
         workers,
         plugin,
     )

@@ -38,7 +38,7 @@ def read_text(
         raise UnreadableFileError(f"{path}: {getattr(error, 'strerror', error)}") from None
     if len(data) > max_bytes:
         raise UnreadableFileError(f"{path}: larger than the limit of {max_bytes:,} bytes")
-    encoding = _encoding(data)
+    encoding = encoding_of(data)
     if fallback and encoding == "utf-8-sig" and _lacks_utf8(data):
         encoding = fallback
     try:
@@ -55,7 +55,8 @@ def read_text(
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding(data: bytes) -> str:
+def encoding_of(data: bytes) -> str:
+    """The first few bytes are enough."""
     for mark, encoding in _MARKED_ENCODINGS:
         if data.startswith(mark):
             return encoding

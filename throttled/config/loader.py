@@ -51,15 +51,19 @@ class Config:
         return {each.name: cast("Plans", each.plans) for each in throttles if each.plans}
 
 
-def load_config(path: Path) -> Config:
+def load_config(path: Path, all_in_shadow: bool = False) -> Config:
     """Raises ConfigError, with every problem found."""
-    return parse_config(None, path)
+    return parse_config(None, path, all_in_shadow)
 
 
-def parse_config(text: str | None, path: Path) -> Config:
+def parse_config(text: str | None, path: Path, all_in_shadow: bool = False) -> Config:
     """Load `text` as if it were the content of `path`."""
     report = Report(path)
     root = read_tree(path, report, text)
+    if all_in_shadow:
+        for values in root.table("throttle").values.values():
+            if type(values) is dict:
+                values["shadow"] = True
     settings = read_settings(root)
     maps: Maps = {}
     exemptions = read_exemptions(

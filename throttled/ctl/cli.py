@@ -32,6 +32,7 @@ _COMMANDS = {
     "status": "status:status",
     "check": "rules:check",
     "reload": "rules:reload",
+    "replay": "replay:replay",
     "suggest": "suggest:suggest",
     "setup": "setup:setup",
     "doctor": "doctor:doctor",

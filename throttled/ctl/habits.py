@@ -30,6 +30,7 @@ _POINTERS = {
         ("set limit quota raise", '"throttlectl override" gives a key other limits'),
         ("why", '"throttlectl explain user=NAME" says what would happen, and why'),
         ("test configtest lint validate verify", '"throttlectl check" finds mistakes in a config'),
+        ("simulate backtest dry-run", '"throttlectl replay LOG" tries the config on a mail log'),
         ("info ping health", '"throttlectl status" shows how the daemon is'),
         ("watch monitor", '"throttlectl top" shows the busiest keys'),
         (

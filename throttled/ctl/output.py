@@ -55,6 +55,12 @@ def bar(share: float, width: int) -> str:
     return full * length + empty * (width - length)
 
 
+def sparkline(counts: Sequence[int]) -> str:
+    """Only a zero is blank."""
+    marks, most = " ▁▂▃▄▅▆▇█" if _can_draw() else " .:-=+*%#", max(*counts, 1)
+    return "".join(marks[math.ceil(count * 8 / most)] for count in counts)
+
+
 def _can_draw() -> bool:
     return "utf" in locale.getpreferredencoding().lower()
 

@@ -1,6 +1,7 @@
 """`throttlectl suggest`. Its whole output is TOML: the drawing is in comments."""
 
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import click
@@ -10,24 +11,37 @@ from throttled.ctl.link import Link
 from throttled.ctl.options import json_option, throttle_option
 from throttled.ctl.output import bar, print_json, say
 from throttled.ctl.proposal import MIN_KEYS, above, histogram, percentile, propose
+from throttled.text import did_you_mean
 from throttled.units import format_amount, format_duration, tidy
 
 _BAR_WIDTH = 30
 
 
 @click.command()
+@click.argument(
+    "logs", metavar="[LOG]...", nargs=-1, type=click.Path(readable=False, allow_dash=True)
+)
+@click.option("--from-log", is_flag=True, help="Use the mail in Postfix's logs; needs no daemon.")
 @throttle_option
 @json_option
 @click.pass_obj
-def suggest(link: Link, throttle: str | None, as_json: bool) -> None:
-    """Propose limits from the traffic seen so far.
+def suggest(
+    link: Link, logs: tuple[str, ...], from_log: bool, throttle: str | None, as_json: bool
+) -> None:
+    """Propose limits from the traffic seen so far, or from Postfix's logs.
 
     For each window it draws the highest count that each key has reached, and proposes twice what
     99% of the keys stay within. Throttles in shadow give the truest picture.
     """
     throttles: list[dict[str, Any]] = []
-    link.ask("peaks", throttles.extend, throttle=throttle)
-    reports = [_report(entry) for entry in throttles]
+    if from_log:
+        throttles, until = _peaks_in_logs(link, logs, throttle)
+    elif logs:
+        raise click.UsageError("to read logs, add --from-log")
+    else:
+        link.ask("peaks", throttles.extend, throttle=throttle)
+        until = time.time()
+    reports = [_report(entry, until) for entry in throttles]
     if as_json:
         print_json(reports)
         return
@@ -35,7 +49,7 @@ def suggest(link: Link, throttle: str | None, as_json: bool) -> None:
         if not report["buckets"]:
             say(f"# {entry['throttle']}: has no window; only windows keep peaks")
         for bucket in report["buckets"]:
-            _draw(entry, bucket)
+            _draw(entry, bucket, until, cut_off=not (from_log or entry["shadow"]))
         if report["toml"]:
             if entry["shadow"]:
                 say("# To enforce these limits, remove the line shadow = true.")
@@ -43,8 +57,35 @@ def suggest(link: Link, throttle: str | None, as_json: bool) -> None:
         say("")
 
 
-def _report(entry: dict[str, Any]) -> dict[str, Any]:
-    buckets = [_bucket_report(bucket) for bucket in entry["buckets"] if "peaks" in bucket]
+def _peaks_in_logs(
+    link: Link, logs: Sequence[str], only: str | None
+) -> tuple[list[dict[str, Any]], float]:
+    """As the daemon would answer at the logs' end, and when that is."""
+    from throttled.ctl.from_log import load, replay_with_progress
+    from throttled.engine.listing import peaks_of
+
+    written = load(link).ruleset.throttles
+    if only is not None and only not in written:
+        raise click.ClickException(f'there is no throttle "{only}"{did_you_mean(only, written)}')
+    # In shadow, no refusal cuts a peak off.
+    report, engine = replay_with_progress(load(link, all_in_shadow=True), logs)
+    unjudged = {entry["throttle"]: entry["reason"] for entry in report["not_judged"]}
+    if report["lines_not_understood"]:
+        say(f"# Lines that were not understood: {report['lines_not_understood']:,}", err=True)
+    for note in report["notes"]:
+        say(f"# {note}", err=True)
+    entries = []
+    for name in [only] if only else written:
+        if name in unjudged:
+            say(f"# {name}: cannot be judged from a log: {unjudged[name]}", err=True)
+        else:
+            own = {"settings": {**written[name].settings}, "shadow": written[name].limits.shadow}
+            entries.append(peaks_of(engine, engine.ruleset.throttles[name]) | own)
+    return entries, report["last_at"] or 0
+
+
+def _report(entry: dict[str, Any], until: float) -> dict[str, Any]:
+    buckets = [_bucket_report(bucket, until) for bucket in entry["buckets"] if "peaks" in bucket]
     settings = entry["settings"]
     proposed = [bucket for bucket in buckets if bucket["proposed"]]
     for bucket in proposed:
@@ -56,10 +97,10 @@ def _report(entry: dict[str, Any]) -> dict[str, Any]:
     return {"throttle": entry["throttle"], "buckets": buckets, "toml": toml}
 
 
-def _bucket_report(bucket: dict[str, Any]) -> dict[str, Any]:
+def _bucket_report(bucket: dict[str, Any], until: float) -> dict[str, Any]:
     peaks, one_in = bucket["peaks"], bucket["one_in"]
     proposed = propose(peaks)
-    watched = time.time() - bucket["since"]
+    watched = until - bucket["since"]
     return {
         "bucket": bucket["bucket"],
         "period": bucket["period"],
@@ -81,9 +122,9 @@ def _bucket_report(bucket: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _draw(entry: dict[str, Any], bucket: dict[str, Any]) -> None:
+def _draw(entry: dict[str, Any], bucket: dict[str, Any], until: float, cut_off: bool) -> None:
     unit = "windows" if entry["global"] else "keys"
-    watched = format_duration(int(time.time() - bucket["since"]))
+    watched = format_duration(int(until - bucket["since"]))
     title = f"# {entry['throttle']}, per {bucket['period']}"
     if not bucket["proposed"]:
         say(f"{title}: too little data ({bucket['keys']} of {MIN_KEYS} {unit} needed)")
@@ -105,7 +146,7 @@ def _draw(entry: dict[str, Any], bucket: dict[str, Any]) -> None:
             "#   Caution: less than one whole window was seen, so the peaks may be too low.",
             "yellow",
         )
-    if bucket["refuses"] and not entry["shadow"] and bucket["keys_over_limit"]:
+    if bucket["refuses"] and cut_off and bucket["keys_over_limit"]:
         say(
             "#   Caution: refusals cut the peaks off at the limit; shadow shows them whole.",
             "yellow",

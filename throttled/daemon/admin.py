@@ -15,7 +15,7 @@ from throttled import __version__
 from throttled.admin_protocol import MAX_REQUEST, VERSION
 from throttled.daemon.daemon import Daemon
 from throttled.daemon.held_commands import HeldCommands
-from throttled.daemon.status import peaks_of, status_of
+from throttled.daemon.status import status_of
 from throttled.daemon.streams import serve_streams
 from throttled.engine import control, explanation, listing
 from throttled.engine.interventions import Kind
@@ -152,7 +152,7 @@ class _Commands:
 
     async def do_peaks(self, throttle: str | None) -> Any:
         for chosen in control.chosen_throttles(self._engine, throttle):
-            await _send(self._stream, ["page", [peaks_of(self._engine, chosen)]])
+            await _send(self._stream, ["page", [listing.peaks_of(self._engine, chosen)]])
 
     async def do_reset(self, key: str, throttle: str | None, login: str | None) -> Any:
         return await control.reset(self._engine, key, throttle, self._who(login))

@@ -1,4 +1,4 @@
-"""The daemon's account of itself, for `throttlectl status`, `doctor` and `suggest`."""
+"""The daemon's account of itself, for `throttlectl status` and `doctor`."""
 
 import os
 from collections import Counter
@@ -7,11 +7,7 @@ from typing import Any
 
 from throttled import __version__
 from throttled.daemon.daemon import Daemon
-from throttled.engine.engine import Engine
-from throttled.rules.limits import BucketRule
 from throttled.rules.requirements import requirements_of
-from throttled.rules.throttle import Throttle
-from throttled.units import tidy
 
 _MAX_WORKER_KINDS = 50
 
@@ -55,28 +51,4 @@ def status_of(daemon: Daemon) -> dict[str, Any]:
             }
             for throttle in engine.ruleset.throttles.values()
         ],
-    }
-
-
-def peaks_of(engine: Engine, throttle: Throttle) -> dict[str, Any]:
-    series = {limit.label: one.summary() for limit, one in engine.peaks.of(throttle.limits)}
-    return {
-        "throttle": throttle.name,
-        "settings": throttle.settings,
-        "global": throttle.type == "global",
-        "shadow": throttle.limits.shadow,
-        "buckets": [
-            {**_describe(limit), **series.get(limit.label, {})}
-            for limit in throttle.limits.bucket_rules
-        ],
-    }
-
-
-def _describe(limit: BucketRule) -> dict[str, Any]:
-    return {
-        "bucket": limit.label,
-        "limit": tidy(limit.bucket.limit),
-        "period": limit.bucket.written_expire,
-        "seconds": limit.bucket.expire,
-        "refuses": limit.bucket.refuses,
     }

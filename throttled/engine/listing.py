@@ -1,15 +1,15 @@
-"""Live buckets as rows, for `list` and `top`."""
+"""Live buckets as rows, for `list` and `top`, and their peaks, for `suggest`."""
 
 import heapq
 import math
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from throttled.counting.buckets import TOLERANCE
 from throttled.counting.charge import Charge, Reading
 from throttled.engine.engine import Engine
-from throttled.rules.limits import Limits
+from throttled.rules.limits import BucketRule, Limits
 from throttled.rules.throttle import Throttle
 from throttled.rules.wildcard import Pattern
 from throttled.units import tidy
@@ -88,3 +88,27 @@ async def fullest_rows(engine: Engine, throttles: Iterable[Throttle], count: int
 
     await list_rows(engine, throttles, keep_best)
     return best
+
+
+def peaks_of(engine: Engine, throttle: Throttle) -> dict[str, Any]:
+    series = {limit.label: one.summary() for limit, one in engine.peaks.of(throttle.limits)}
+    return {
+        "throttle": throttle.name,
+        "settings": throttle.settings,
+        "global": throttle.type == "global",
+        "shadow": throttle.limits.shadow,
+        "buckets": [
+            {**_describe(limit), **series.get(limit.label, {})}
+            for limit in throttle.limits.bucket_rules
+        ],
+    }
+
+
+def _describe(limit: BucketRule) -> dict[str, Any]:
+    return {
+        "bucket": limit.label,
+        "limit": tidy(limit.bucket.limit),
+        "period": limit.bucket.written_expire,
+        "seconds": limit.bucket.expire,
+        "refuses": limit.bucket.refuses,
+    }

@@ -22,6 +22,16 @@ log = logging.getLogger(__name__)
 _UID_AND_QUEUE_ID = re.compile(r"([0-9]{1,10})\s+(\S+)")
 
 
+def sendmail_event(sender: str, recipients: list[str], recipient_count: int) -> Event:
+    return {
+        "event": SENDMAIL_MESSAGE,
+        "sender": sender,
+        "bounce": "yes" if is_bounce(sender) else "no",
+        "recipients": recipients,
+        "recipient_count": recipient_count,
+    }
+
+
 class MilterConnection(Connection, Session):
     """One cleanup process."""
 
@@ -75,13 +85,7 @@ class SendmailSource:
             connection.reply(verdict(message, hold, symbols_text(outcome.scores)), once=saved)
 
     async def _event(self, message: Submission) -> Event:
-        event: Event = {
-            "event": SENDMAIL_MESSAGE,
-            "sender": message.sender,
-            "bounce": "yes" if is_bounce(message.sender) else "no",
-            "recipients": message.recipients,
-            "recipient_count": message.recipient_count,
-        }
+        event = sendmail_event(message.sender, message.recipients, message.recipient_count)
         if self._measures_size:
             event["size"] = message.size
         found = _UID_AND_QUEUE_ID.fullmatch(message.uid_header or "")
