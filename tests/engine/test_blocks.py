@@ -151,6 +151,20 @@ async def test_an_override_with_a_milder_action_blocks_nobody(action):
     assert not blocked(rig)
 
 
+@pytest.mark.parametrize("action", ["defer", "hold"])
+async def test_an_override_that_still_stops_mail_still_blocks(action):
+    rig = Rig(rule(extra=f'override.ann.action = "{action}"').replace("defer", "reject", 1))
+    await rig.actions(3, user="ann")
+    assert blocked(rig) == ["ann"]
+
+
+async def test_retries_of_a_message_too_large_for_a_milder_bucket_block_nobody():
+    daily = '"1h" }, { max_count = 20, expire = "1d", action = "reject" }'
+    rig = Rig(rule(limit=5, extra='cost = "n"\ncount_refused = true').replace('"1d" }', daily))
+    assert await rig.actions(9, user="ann", n=6) == ["defer"] * 9
+    assert (await rig.actions(1, user="ann", n=1), blocked(rig)) == (["allow"], [])
+
+
 async def test_an_oversized_message_and_its_retries_block_nobody_where_refusals_count():
     rig = Rig(rule(limit=5, extra='cost = "n"\ncount_refused = true'))
     actions = [(await rig.send(user="ann", n=n)).action for n in (6, 6, 1)]

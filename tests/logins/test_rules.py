@@ -57,6 +57,43 @@ async def test_a_guesser_cannot_lock_the_owner_out_of_logging_in_or_sending(extr
     assert (await rig.send("postfix_rcpt", user="ann")).action == "allow"
 
 
+@pytest.mark.parametrize("extra", ["", 'block_for = "1d"'])
+async def test_nor_can_a_guesser_under_a_throttle_that_counts_both_results(extra):
+    rig = LoginRig(throttle("any", "login_*", 3, extra))
+    await rig.login("ann", HOME)
+    assert await rig.guess("ann", ELSEWHERE, 3) == ["failed"] * 2 + ["refused"]
+    assert [await rig.login("ann", HOME) for _ in range(2)] == ["in"] * 2
+    assert (await rig.send("postfix_rcpt", user="ann")).action == "allow"
+
+
+@pytest.mark.parametrize(
+    ("key", "home", "neighbour"),
+    [
+        ('selector = "user:domain;ip"', OFFICE, ("victim@x", OFFICE)),
+        ('selector = "user;ip.ipmask(24, 64)"', HOME, ("ann@x", OFFICE)),
+        ('selector = "user;ip"\nipv6_prefix = 48', "2001:db8::1", ("ann@x", "2001:db8:0:1::1")),
+    ],
+)
+async def test_nor_can_a_neighbour_with_whom_the_owner_shares_a_key(key, home, neighbour):
+    rig = LoginRig(throttle("near", "login_failed", 3, key))
+    await rig.login("ann@x", home)
+    assert (await rig.guess(*neighbour, 4))[-1] == "refused"
+    assert await rig.login("ann@x", home) == "in"
+
+
+async def test_a_refused_attempt_is_one_event_and_no_success_for_suggest():
+    trials = throttle("trial", "login_failed", 9, "shadow = true")
+    trials += throttle("places", "login_succeeded", 9, 'shadow = true\ndistinct = "ip"')
+    rig = LoginRig(BY_ADDRESS + trials)
+    for number in range(10):
+        await rig.login(f"nobody{number}", ELSEWHERE, "guess")
+    engine = rig.engine
+    assert engine.statistics.events == 10
+    assert engine.statistics.weighed == {"guessing": 10, "trial": 10}
+    ((_, series),) = engine.peaks.of(engine.ruleset.throttles["places"].limits)
+    assert series.summary()["peaks"] == []
+
+
 async def test_a_pair_is_known_for_30_days_after_its_last_login():
     rig = LoginRig(BY_USER)
     for _ in range(2):
@@ -124,6 +161,17 @@ async def test_logins_that_succeed_past_a_limit_block_the_user_everywhere():
     assert (await rig.send(user="ann")).action == "defer"
 
 
+async def test_a_short_block_of_logins_does_not_last_as_long_as_one_of_sending():
+    places = throttle("places", "login_succeeded", 1, 'distinct = "ip"\nblock_for = "1h"', "tag")
+    rig = LoginRig(places + throttle("out", "e", 1, 'block_for = "1w"'))
+    await rig.actions(2, user="ann")
+    assert [await rig.login("ann", at) for at in (HOME, ELSEWHERE, HOME)] == ["in", "in", "refused"]
+    rig.now += 3600
+    assert await rig.login("ann", HOME) == "in"
+    assert (await rig.send("any", user="ann")).blocked == "ann"
+    assert [await rig.login("ann", at) for at in (OFFICE, HOME)] == ["in", "refused"]
+
+
 async def test_a_shadow_stops_nobody_and_counts_what_others_refuse():
     rig = LoginRig(BY_ADDRESS + throttle("trial", "login_failed", 1, "shadow = true"))
     assert await rig.guess("ann", ELSEWHERE, 5) == ["failed"] * 3 + ["refused"] * 2
@@ -153,6 +201,12 @@ def test_a_password_database_that_is_down_is_no_failure_of_the_user():
     ("config", "warning"),
     [
         (listening(1) + BY_USER, "anyone can lock a user out"),
+        (listening(1) + BY_USER + 'selector = "user;protocol"', "anyone can lock a user out"),
+        (
+            listening(1)
+            + throttle("t", "login_failed", 3, 'override.ann.action = "reject"', "tag"),
+            "anyone can lock a user out",
+        ),
         (BY_ADDRESS, "logins.listen: is not set"),
     ],
 )

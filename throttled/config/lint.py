@@ -73,9 +73,8 @@ def _lint_logins(throttle: Throttle) -> Iterator[tuple[str, str]]:
     terms = event_patterns(throttle.filter.tree) or ()
     if throttle.custom or not any(term.pattern.matches(LOGIN_FAILED) for term in terms):
         return
-    limits = throttle.limits
-    refuses = any(limit.action not in (Action.TAG, Action.DELAY) for limit in limits.bucket_rules)
-    if throttle.selector.fields <= {"user"} and (refuses or limits.block_for):
+    refuses = throttle.limits.block_for or actions_of(throttle) - {Action.TAG, Action.DELAY}
+    if refuses and throttle.selector.fields.isdisjoint(("remote_ip", "password_hash")):
         yield (
             "selector" if throttle.type == "selector" else "type",
             "with a few wrong passwords, anyone can lock a user out wherever they have not logged "

@@ -163,8 +163,8 @@ class _LimitsMaker:
         check_shared_settings(table, name)
 
     def limits(self, limits: list[BucketRule], origin: str | None, table: Table) -> Limits:
-        # An override with a milder action is meant to spare its key, which a block would not.
-        least = STRENGTH[self.own_action or Action.ALLOW]
+        # A milder action that lets mail go out is meant to spare its key, which a block would not.
+        least = min(STRENGTH[self.own_action or Action.ALLOW], STRENGTH[Action.HOLD])
         is_milder = bool(limits) and all(STRENGTH[limit.action] < least for limit in limits)
         return Limits(
             self._name,

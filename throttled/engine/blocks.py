@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Awaitable, Callable, Collection, Iterable
-from dataclasses import replace
 from functools import partial
 
 import trio
@@ -69,7 +68,7 @@ class Blocks:
             log.error("%s is not blocked: there are %d blocks already", block.key, _MAX_AUTOMATIC)
             return None
         is_news = all(other.throttle != trip.throttle for other in block.trips)
-        self._put(block.name, _with_trips(block, (*block.trips, trip)))
+        self._put(block.name, block.with_trips((*block.trips, trip)))
         if not (is_news and block.tripped):
             return None
         audit("block", block.key, f"throttle {limits.name}", scope, trip.until, automatic=True)
@@ -81,7 +80,7 @@ class Blocks:
             if block.tripped:
                 trips = tuple(trip for trip in block.trips if self._holds(trip, former_throttles))
                 if trips != block.trips:
-                    self._put(block.name, _with_trips(block, trips) if trips else None)
+                    self._put(block.name, block.with_trips(trips) if trips else None)
                 if not trips:
                     audit(
                         "lift", block.key, "a change of the rules", block.throttle, automatic=True
@@ -154,17 +153,3 @@ def tripping(limits: Limits) -> list[BucketRule]:
         return []
     final = strongest(limit.action for limit in limits.bucket_rules)
     return [limit for limit in limits.bucket_rules if limit.action is final]
-
-
-def _with_trips(block: Intervention, trips: tuple[Trip, ...]) -> Intervention:
-    """An automatic block is what its trips make it. An admin's stays as it was given."""
-    if not block.tripped:
-        return replace(block, trips=trips)
-    return replace(
-        block,
-        until=max(trip.until for trip in trips),
-        by=f"throttle {trips[0].throttle}",
-        tripped=trips[0].throttle,
-        logins=any(trip.logins for trip in trips),
-        trips=trips,
-    )

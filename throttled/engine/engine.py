@@ -103,12 +103,16 @@ class Engine:
         for request, bill in zip(requests, bills, strict=True):
             outcome = self._conclude(request, bill, refunds)
             outcomes.append(outcome)
-            # An attempt to log in that goes on is counted by its result.
-            if not request.look and (request.ability is not LOGIN or outcome.action in REFUSALS):
+            if request.look:
+                continue
+            if request.ability is not LOGIN:
                 events += 1
                 counted += bill
-                if self.alerts.warn_at and request.ability is not LOGIN:
+                if self.alerts.warn_at:
                     self.alerts.notice_near(bill, outcome.action in REFUSALS)
+            elif outcome.action in REFUSALS:
+                # An attempt is counted by its result, but that passes by those that refused it.
+                counted += [c for c in bill if c.usage > 1 and not c.limits.count_refused]
         self.peaks.observe(counted)
         statistics.add(events, counted, time.perf_counter() - started)
         if refunds:
@@ -253,7 +257,8 @@ class Engine:
             o.charge
             for o in found
             if is_stopped or o.action is Action.QUEUE
-            if o.never_fits and o.limit in tripping(o.charge.limits)
+            if o.never_fits and (final := tripping(o.charge.limits))
+            if o.limit in final or o.action in REFUSALS
         }
         if request.ability is not LOGIN:
             refunds += [

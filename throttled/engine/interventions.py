@@ -5,7 +5,7 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from throttled.rules.addresses import Network, parse_ip
@@ -64,6 +64,25 @@ class Intervention:
     @property
     def is_pattern(self) -> bool:
         return self.kind == "override" and names_many(self.key)
+
+    @property
+    def changes_at(self) -> float:
+        """When it ends, or else no longer refuses logins, whose rule may have a shorter block."""
+        of_logins = (trip.until for trip in self.trips if trip.logins and self.tripped)
+        return max(of_logins, default=self.until or math.inf)
+
+    def with_trips(self, trips: tuple[Trip, ...]) -> "Intervention":
+        """An automatic block is what its trips make it. An admin's stays as it was given."""
+        if not self.tripped:
+            return replace(self, trips=trips)
+        return replace(
+            self,
+            until=max(trip.until for trip in trips),
+            by=f"throttle {trips[0].throttle}",
+            tripped=trips[0].throttle,
+            logins=any(trip.logins for trip in trips),
+            trips=trips,
+        )
 
     def as_json(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if name != "trips"}
@@ -130,7 +149,7 @@ class Interventions:
                 self._prefixes = +self._prefixes
         if new:
             self.by_name[name] = new
-            self._next_expiry = min(self._next_expiry, new.until or math.inf)
+            self._next_expiry = min(self._next_expiry, new.changes_at)
 
     def current(self) -> list[Intervention]:
         self.expire()
@@ -140,9 +159,10 @@ class Interventions:
         now = self._clock()
         if now >= self._next_expiry:
             for name, entry in list(self.by_name.items()):
-                if entry.until is not None and entry.until <= now:
-                    self.put(name, None)
-            ends = (entry.until or math.inf for entry in self.by_name.values())
+                if entry.changes_at <= now:
+                    trips = tuple(t for t in entry.trips if entry.tripped and t.until > now)
+                    self.put(name, entry.with_trips(trips) if trips else None)
+            ends = (entry.changes_at for entry in self.by_name.values())
             self._next_expiry = min(ends, default=math.inf)
 
     def find(self, kind: Kind, throttle: str | None, keys: Iterable[str]) -> list[Intervention]:
