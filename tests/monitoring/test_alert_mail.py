@@ -73,6 +73,12 @@ def test_a_key_stays_text(key):
     assert words == ["reset", "--throttle", "out", *["--"] * key.startswith("-"), key, ""]
 
 
+@pytest.mark.parametrize("action", ["hold", "queue"])
+def test_it_says_how_to_see_mail_on_hold(action):
+    text = mail_of({**alert("shop"), "action": action}).get_content()
+    assert "  Mail:   throttlectl held shop" in text.splitlines()
+
+
 def test_a_large_digest_is_bounded_and_tells_blocks_first():
     mail = mail_of(*(alert(f"u{n}") for n in range(5000)), alert("late", blocked_until=2e9))
     text = mail.get_content()

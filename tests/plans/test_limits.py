@@ -83,6 +83,20 @@ async def test_counts_outlast_what_is_remembered_of_rows(tmp_path, monkeypatch):
     assert [actions[n::5].count("allow") for n in range(5)] == [1, 2, 3, 4, 5]
 
 
+def test_a_plans_30_days_are_not_the_throttles_month(tmp_path):
+    own = 'buckets = [{ max_count = 2, expire = "1 month", align = "calendar" }]\n'
+    plan = 'plan.gold.buckets = [{ max_count = 9, expire = "30d" }]'
+    assert shapes(PlansRig(tmp_path, "ann gold", own + plan), "ann")[0][:2] == ("clock", 9)
+
+
+def test_a_rows_month_is_that_of_the_time_zone(tmp_path):
+    config = load('timezone = "Asia/Kolkata"\n' + RULES + OWN, tmp_path / "test.toml")
+    plans = config.ruleset.throttles["t"].plans
+    plans.use(PlansRig(tmp_path, "ann 2000 / 1 month").plans.rows)
+    assert plans.find("ann").buckets[0].starts_around(0)[1] == -5.5 * 3600
+    assert config.warnings == []
+
+
 def test_a_month_is_one_of_the_calendar(tmp_path):
     assert shapes(PlansRig(tmp_path, "ann 2000 / 1 Month"), "ann")[0][:2] == ("calendar", 2000)
 

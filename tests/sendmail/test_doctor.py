@@ -64,6 +64,16 @@ def test_doctor_and_check_miss_the_timer_and_the_hook(postfix, start_daemon, doc
     assert check() == ""
 
 
+@pytest.mark.parametrize(
+    ("bucket", "is_named"),
+    [('rate = "10 / 1s"', True), ('rate = "10 / 1s", burst = 600', False)],
+)
+def test_check_names_a_bucket_that_is_faster_than_the_timer(folder, bucket, is_named):
+    rule = f'filter = "event=postfix_message"\naction = "queue"\nbuckets = [{{ {bucket} }}]'
+    config = load(f'base_dir = "{folder}"\n[throttle.out]\n{rule}')
+    assert any("only 10 a minute" in each for each in held_timer.queue_warnings(config)) == is_named
+
+
 def test_an_enabled_timer_counts_until_it_is_overdue(folder):
     (folder / "timers.target.wants").mkdir()
     (folder / "timers.target.wants" / held_timer.TIMER).touch()

@@ -107,6 +107,15 @@ async def test_a_message_waits_whole_and_uncharged_and_a_huge_one_still_leaves()
     assert await site.release(DAY) == [2]
 
 
+async def test_held_knows_that_a_huge_message_takes_only_one_window():
+    site = Site(throttle(5, extra='cost = "recipient_count"'))
+    for count in (1, 3000, 1):
+        await site.sendmail(1, recipient_count=count)
+    (row,) = await release.rows(site.engine, None)
+    assert [await site.release(DAY), await site.release(DAY)] == [[1], [2]]
+    assert row["due_at"] == site.now
+
+
 async def test_throttles_that_do_not_queue_count_at_once_and_can_refuse():
     site = Site(throttle(1, event=MESSAGE) + throttle(3, "reject", "postfix_data", name="flood"))
     assert await site.smtp_many(4) == ["allow", "queue", "queue", "reject"]
@@ -193,6 +202,75 @@ async def test_different_recipients_are_counted_when_they_leave():
         await site.sendmail(1, recipients=to(number))
     assert await site.release() == []
     assert await site.release(DAY) == [1, 2]
+
+
+def different_recipients(action="queue"):
+    return throttle(2, action, extra='distinct = "rcpts"').replace("first-use", "rolling")
+
+
+async def test_known_recipients_take_no_new_ones_past_the_limit():
+    site = Site(different_recipients())
+    for count in (2, 3, 4):
+        await site.sendmail(1, recipients=to(*range(count)))
+    assert await site.release() == []
+    assert await site.release(2 * DAY) == [1]
+
+
+@pytest.mark.parametrize("action", ["queue", "defer"])
+@pytest.mark.parametrize("each", [1, 300])
+async def test_new_recipients_that_wait_take_no_room_from_those_before_them(action, each):
+    site = Site(different_recipients(action))
+    await site.sendmail(1, recipients=to(0, 1))
+    site.now += DAY / 2
+    for number in range(1, 4):
+        await site.sendmail(1, recipients=to(*range(1000 * number, 1000 * number + each)))
+    assert await site.counts() == {("out", "ann", 0): 2}
+    assert await site.release(DAY * 0.6) == ([1, 2] if each == 1 else [1])
+
+
+async def test_a_blocked_users_backlog_holds_up_nobody_else():
+    site = Site(throttle(2, event=MESSAGE, extra='type = "domain"\nmax_queued = 3'))
+    await site.smtp_many(5, user="ann@x")
+    await site.intervene("block", "ann@x")
+    assert await site.release(DAY) == []
+    assert await site.smtp_many(3, user="bob@x") == ["allow", "allow", "queue"]
+
+
+async def test_mail_keeps_its_order_over_a_block():
+    site = Site(throttle(1, event=MESSAGE))
+    await site.smtp_many(2)
+    await control.intervene(site.engine, "block", "ann", None, 2 * DAY, {}, "test")
+    assert await site.release(DAY) == []
+    site.now += 2 * DAY
+    assert (await site.smtp_many(1), await site.release()) == (["queue"], [1])
+
+
+@pytest.mark.parametrize("event", [MESSAGE, RCPT, "postfix_data"])
+async def test_a_block_by_another_throttle_keeps_the_mail_too(event):
+    flood = throttle(3, "reject", event, 'type = "domain"\nblock_for = "2d"', name="flood")
+    site = Site(throttle(1, event=MESSAGE) + flood)
+    await site.smtp_many(4, user="ann@x")
+    assert await site.release(DAY) == []
+    assert await site.release(2 * DAY) == [1]
+
+
+async def test_a_warning_comes_when_mail_leaves_and_not_while_it_waits():
+    buckets = '{ max_count = 3, expire = "1h" }, { max_count = 10, expire = "1d" }'
+    site = Site(with_buckets(buckets) + 'warn_at = "40%"')
+
+    def warned():
+        return [alert["count"] for alert in site.alerts if alert.get("warning") and alert["bucket"]]
+
+    await site.smtp_many(9)
+    assert warned() == []
+    await site.release(3600)
+    assert warned() == [4]
+
+
+async def test_an_override_may_queue_where_the_throttle_defers():
+    site = Site(throttle(2, "defer", RCPT, 'override.ann.action = "queue"'))
+    assert await site.smtp(recipients=3) == ["allow"] * 3 + ["queue"]
+    assert (await site.counts(), await site.release()) == ({}, [0])
 
 
 async def test_a_hold_overrules_the_queue():

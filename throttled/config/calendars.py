@@ -99,5 +99,6 @@ def inherited_timezone(root: Table) -> Table:
 def _has_calendar(node: object) -> bool:
     if isinstance(node, dict):
         align = str(node.get("align")).strip().lower()
-        return align == "calendar" or "function" in node or any(map(_has_calendar, node.values()))
+        may_bring_one = "function" in node or "limits_from" in node
+        return align == "calendar" or may_bring_one or any(map(_has_calendar, node.values()))
     return isinstance(node, list) and any(map(_has_calendar, node))

@@ -8,7 +8,7 @@ from throttled.config.buckets import LIMIT_KEYS
 from throttled.config.secrets import read_secret
 from throttled.config.table import Table
 from throttled.config.values import number, text
-from throttled.counting.buckets import Window
+from throttled.counting.buckets import Bucket, Window
 from throttled.counting.distinct import MAX_COUNT
 from throttled.dsn import DRIVERS, SetupError, parse_dsn
 from throttled.plans.lookup import Plans
@@ -89,16 +89,21 @@ def _aligned(
     written, inherited = plan.get("buckets"), throttle.get("buckets")
     if not (isinstance(written, list) and isinstance(inherited, list)):
         return dict(plan)
-    aligns: dict[float, Any] = {}
+    aligns: dict[str, Any] = {}
     for limit in own.bucket_rules:
         if "max_count" in (bucket := inherited[int(limit.label)]):
-            aligns.setdefault(limit.bucket.expire, bucket.get("align"))
+            aligns.setdefault(_length(limit.bucket), bucket.get("align"))
     buckets = list(written)
     for limit in limits.bucket_rules:
-        bucket, align = written[int(limit.label)], aligns.get(limit.bucket.expire)
+        bucket, align = written[int(limit.label)], aligns.get(_length(limit.bucket))
         if align and "max_count" in bucket:
             buckets[int(limit.label)] = {"align": align, **bucket}
     return {**plan, "buckets": buckets}
+
+
+def _length(window: Bucket) -> str:
+    """A month is not 30 days."""
+    return _CALENDAR_PERIODS.get(window.expire) or window.written_expire
 
 
 def _resized(throttle: Mapping[str, Any], own: Limits, allowance: Allowance) -> dict[str, Any]:

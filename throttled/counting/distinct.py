@@ -74,16 +74,19 @@ class Seen:
         self.parts[0] = b"".join(entries)
 
     def take_back(self, digests: Sequence[bytes], left: list[float]) -> None:
-        if self.window.part_of(self.values, self.at, left) is None:
+        if (charged_in := self.window.part_of(self.values, self.at, left)) is None:
             return
+        without_room = max(self.values[self.at] - sum(map(len, self.parts)) // _ENTRY, 0)
         found = self._take_out(digests)
+        unremembered = min(len(digests) - len(found), without_room)
+        self.window.adjust(self.values, self.at, charged_in, -unremembered)
         kept = [[entries] for entries in self.parts]
         for digest in filter(found.__contains__, digests):
             part, uses = found[digest]
-            if uses == 1:
+            if uses <= 1:
                 self.window.adjust(self.values, self.at, part, -1)
             else:
-                kept[part] += digest, bytes([uses - (0 < uses < _MOST_USES)])
+                kept[part] += digest, bytes([uses - (uses < _MOST_USES)])
         self.parts = [b"".join(entries) for entries in kept]
 
     def _take_out(self, digests: Sequence[bytes]) -> dict[bytes, tuple[int, int]]:

@@ -10,6 +10,7 @@ import click
 from throttled.config.loader import Config
 from throttled.ctl.link import Link
 from throttled.rules.known_events import STAGES_WITH_QUEUE_ID
+from throttled.rules.limits import Action
 from throttled.rules.postfix_hooks import how_to_hook
 from throttled.rules.queueing import may_queue, queues_smtp
 from throttled.rules.throttle import Throttle
@@ -18,6 +19,7 @@ from throttled.units import format_duration
 TIMER = "throttled-release.timer"
 FIX = f"Run `systemctl enable --now {TIMER}`, or have root's cron run `throttlectl release --due`."
 UNITS = Path("/etc/systemd/system")
+_RUNS_EVERY_SECONDS = 60
 # Generous, since an admin's cron may run it less often than the timer.
 _OVERDUE_SECONDS = 15 * 60
 
@@ -47,6 +49,14 @@ def queue_warnings(config: Config) -> list[str]:
         status = Link(None, config.settings.admin_socket.path).ask("status")
     if problem := timer_problem(status):
         warnings.append(f"queued mail would never leave, since {problem}. {FIX}")
+    for throttle in throttles:
+        for rule in throttle.limits.bucket_rules:
+            if rule.bucket.span < _RUNS_EVERY_SECONDS and rule.action is not Action.TAG:
+                warnings.append(
+                    f"throttle {throttle.name}: waiting mail is let out once a minute, so its "
+                    f"bucket of {rule.bucket.period} passes only {rule.bucket.limit:g} a minute "
+                    "while some waits. Give it a window or a burst of a minute or more."
+                )
     stages = status["postfix_requests"] if status else {}
     if stages and STAGES_WITH_QUEUE_ID.isdisjoint(stages) and any(map(queues_smtp, throttles)):
         warnings.append(

@@ -12,6 +12,7 @@ from email.policy import SMTP
 from email.utils import format_datetime, make_msgid
 
 from throttled.engine.alerts import Alert
+from throttled.rules.limits import HOLDS
 from throttled.text import printable
 
 MAX_TOLD = 100
@@ -100,6 +101,8 @@ def _paragraph(alert: Alert) -> str:
     only = f" --key {_shell_word(pattern)}" if key else ""
     lines.append(f"  Look:   throttlectl list --throttle {throttle}{only}")
     word = f"{'-- ' * key.startswith('-')}{_shell_word(key)}"
+    if alert["action"] in HOLDS and not alert["shadow"]:
+        lines.append(f"  Mail:   throttlectl held {word}")
     if "blocked_until" in alert:
         lines.append(f"  Undo:   throttlectl lift --only block {word}")
     else:

@@ -37,7 +37,7 @@ class Alerts:
         for charge in bill:
             limits = charge.limits
             share = self.warn_at.get(limits.name)
-            if not share or charge.usage < share - TOLERANCE:
+            if not share or charge.usage < share - TOLERANCE or charge in bill.postponed:
                 continue
             if not limits.count_refused and (refused or any(each.refuses() for each in bill)):
                 continue

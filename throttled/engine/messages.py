@@ -26,8 +26,9 @@ from throttled.engine.request import ALLOW, Outcome, Request, Session
 from throttled.engine.tags import with_tags_and_hold
 from throttled.rules.event import text_of
 from throttled.rules.known_events import MESSAGE_STAGES, POSTFIX_MESSAGE
-from throttled.rules.limits import HOLDS, MAX_DELAY, REFUSALS
+from throttled.rules.limits import HOLDS, MAX_DELAY, REFUSALS, Action
 from throttled.rules.postfix_hooks import message_stages
+from throttled.rules.queueing import actions_of
 from throttled.rules.ruleset import Ruleset
 from throttled.stores.base import Clock
 
@@ -64,10 +65,10 @@ class Messages:
             r.throttle.name: message_stages(r.throttle) for r in ruleset.routes(POSTFIX_MESSAGE)
         }
         self._counts_messages = bool(stages)
-        at_rcpt = [route.throttle.limits for route in ruleset.routes("postfix_rcpt")]
+        at_rcpt = [route.throttle for route in ruleset.routes("postfix_rcpt")]
         self._is_by_recipient = not (
             self._by_context
-            or any(limits.block_for or limits.queues for limits in at_rcpt)
+            or any(each.limits.block_for or Action.QUEUE in actions_of(each) for each in at_rcpt)
             or any(map(ruleset.routes, {*MESSAGE_STAGES, POSTFIX_MESSAGE} - {"postfix_rcpt"}))
         )
         self._too_early_for = {

@@ -98,13 +98,23 @@ class Queue:
             elif request.ability is SMTP and (full or not self._has_queue(request, bill, queue_id)):
                 refunds += _refundable(bill)
                 return _deferral(found, outcome, bool(full))
-        if (message := bill.message) and not message.parking:
-            paced += [charge for charge in message.paid if charge.limits.queues]
+        earlier = message.paid if (message := bill.message) and not message.parking else []
+        paced += [charge for charge in earlier if charge.limits.queues]
         parking, bill.postponed = _with_debts(parking, waits, paced)
+        parking = self._with_other_keys(parking, [*bill, *earlier])
         refunds += bill.postponed
         if message:
             message.parking = parking
         return self._carry_out(request, queue_id, parking, outcome)
+
+    def _with_other_keys(self, parking: Parking, charges: ChargeList) -> Parking:
+        """As debts of nothing, so that a block of any of the sender's keys keeps the message."""
+        debts = {debt.line: debt for debt in parking.debts}
+        for line in map(line_of, charges):
+            throttle = self._precedence.ruleset.throttles.get(line[0])
+            if throttle and "recipient" not in throttle.selector.fields and len(debts) < MAX_DEBTS:
+                debts.setdefault(line, Debt(*line, 0))
+        return parking._replace(debts=tuple(debts.values()))
 
     def _is_paced(self, charge: Charge[Limits], request: Request, found: list[Overage]) -> bool:
         if charge.limits.queues or charge.limits.shadow or request.ability is SMTP:

@@ -37,6 +37,9 @@ async def take_due(engine: Engine) -> Released:
         bill = _bill(engine, message)
         if bill.block:
             blocked += 1
+            # It keeps its place among the blocked key's mail, and must not fill a shared line.
+            own = [line for line in message.lines if line[1].lower() == bill.block.key.lower()]
+            engine.held.move_to_lines(message, tuple(own))
             continue
         lines = [line for line in map(line_of, bill) if line in full]
         if bill and not lines:
@@ -105,7 +108,7 @@ class _Forecast:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._present: dict[Line, Charge[Limits]] = {}
-        self._ahead: defaultdict[Line, float] = defaultdict(float)
+        self._ahead: defaultdict[tuple[Line, int], float] = defaultdict(float)
 
     async def add(self, bill: Bill) -> float:
         due_at = self._engine.clock()
@@ -117,12 +120,14 @@ class _Forecast:
             present = self._present[line]
             for reading in _pacing(present):
                 limit, at = reading.bucket.limit, present.limits.places[reading.position]
-                level = reading.level + self._ahead[line] + min(charge.cost, limit)
+                level = reading.level + self._ahead[line, at] + min(charge.cost, limit)
+                # A bucket forgets the rest of a huge message.
+                most = limit + reading.bucket.drain * reading.bucket.expire
+                self._ahead[line, at] += min(charge.cost, most)
                 if level > limit + TOLERANCE:
                     rounds = math.ceil(level / limit - TOLERANCE) - 2
                     fits_at = reading.bucket.fits_at(present.values, at, level - rounds * limit)
                     due_at = max(due_at, fits_at + rounds * reading.bucket.span)
-            self._ahead[line] += charge.cost
         return due_at
 
 
@@ -151,7 +156,7 @@ def _pacing(charge: Charge[Limits]) -> list[Reading]:
 
 def _must_wait(charge: Charge[Limits]) -> bool:
     """What is larger than a whole bucket goes once that is empty, as it never fits."""
-    return any(each.over and each.level - charge.cost > TOLERANCE for each in _pacing(charge))
+    return any(each.over and charge.before(each).level > TOLERANCE for each in _pacing(charge))
 
 
 async def _pay(engine: Engine, message: HeldMessage, bill: Bill, regardless: bool = False) -> bool:
@@ -163,4 +168,5 @@ async def _pay(engine: Engine, message: HeldMessage, bill: Bill, regardless: boo
             await engine.store.give_back(bill)
             return False
         engine.held.mark_paid(message)
+        engine.alerts.notice_near(bill, refused=False)
     return True

@@ -68,8 +68,10 @@ class Collector:
         return value
 
     def _put(self, key: str, value: str) -> None:
-        if not 0 < len(key) <= MAX_KEY_LENGTH:
-            raise ValueError(f"a key has from 1 to {MAX_KEY_LENGTH} characters")
+        if not key:
+            raise ValueError("the key is empty")
+        if len(key) > MAX_KEY_LENGTH:
+            raise ValueError(f"a key has at most {MAX_KEY_LENGTH} characters")
         if not key.isprintable():
             raise ValueError("the key has a control character, or is not UTF-8")
         place, names = self._entries, self._names(key)

@@ -3,6 +3,9 @@
 A packet is a length, a command letter and data. A local user writes most of that data, and would
 get past every limit if it could end the connection. So no size or content is an error: the start
 of a long packet is read, and the rest is dropped as it arrives.
+
+That rules out the parser kilter.protocol, which buffers whole packets and raises on text that is
+not ASCII. libmilter and its bindings bring their own sockets and threads.
 """
 
 import struct

@@ -20,7 +20,8 @@ def check(installation: Installation) -> Iterator[Finding]:
             "queue_records",
             f"The daemon {held['error']}. So `queue` defers SMTP mail, and a restart would forget "
             "what is held meanwhile.",
-            "Make room on the disk, and give state_dir to the daemon's user.",
+            "Make room on the disk, and give state_dir to the daemon's user. "
+            "If it could not read the file, restart it afterwards.",
         )
     if queueing_throttles(installation.config) or held.get("queued"):
         yield _check_timer(installation, held.get("queued", 0))

@@ -115,13 +115,18 @@ local function count_values(bucket_set, buckets, values, record, digests, now)
 end
 
 local function take_back_values(bucket, values, parts, digests, left)
-  if not bucket.kind.part_of(values, bucket.at, left) then return end
+  local charged_in = bucket.kind.part_of(values, bucket.at, left)
+  if not charged_in then return end
+  local without_room, unremembered = values[bucket.at], #digests
+  for _, entries in ipairs(parts) do without_room = without_room - #entries / ENTRY end
   local part_by, uses_by = take_out(parts, digests)
+  for _ in pairs(uses_by) do unremembered = unremembered - 1 end
+  bucket.kind.adjust(values, bucket.at, charged_in, -min(unremembered, max(without_room, 0)))
   for digest, uses in pairs(uses_by) do
-    if uses == 1 then
+    if uses <= 1 then
       bucket.kind.adjust(values, bucket.at, part_by[digest], -1)
       uses_by[digest] = nil
-    elseif uses > 0 and uses < MOST_USES then
+    elseif uses < MOST_USES then
       uses_by[digest] = uses - 1
     end
   end
