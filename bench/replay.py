@@ -37,7 +37,7 @@ def measure(folder: Path, lines: int) -> Figures:
     config, log, result = (folder / name for name in ("replay.toml", "mail.log", "replay.json"))
     config.write_text(_RULES)
     messages = write_log(log, lines)
-    command = [BIN / "throttlectl", "-c", config, "replay", "--json", log]
+    command = [str(BIN / "throttlectl"), "-c", str(config), "replay", "--json", str(log)]
     with result.open("w") as output, subprocess.Popen(command, stdout=output) as process:
         usage = os.wait4(process.pid, 0)[2]
     report = json.loads(result.read_text())
