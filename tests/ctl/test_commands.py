@@ -1,4 +1,5 @@
 import contextlib
+import itertools
 import json
 import os
 import subprocess
@@ -218,6 +219,35 @@ def test_the_block_of_a_key_with_capitals_is_shown_by_list_and_reset(start_daemo
     assert "lift ends it" in daemon.ctl("reset", "Sent").stdout
 
 
+@pytest.mark.parametrize(
+    ("blocked", "key", "other"),
+    [
+        ("@example.org", "Ann@example.org", "ann@sub.example.org"),
+        ("192.0.2.0/24", "192.0.2.7", "192.0.3.7"),
+    ],
+)
+def test_freeing_a_key_names_the_wider_block_that_stays(daemon, blocked, key, other):
+    daemon.ctl("block", blocked)
+    for command in (("exempt", "--for", "1h"), ("lift",), ("reset",)):
+        assert f"block of {blocked} until lifted stays" in daemon.ctl(*command, key).stdout
+        assert "stays" not in daemon.ctl(*command, other).stdout
+    assert "takes a single key" in daemon.ctl("reset", blocked).stderr
+
+
+def test_lift_takes_one_kind_or_one_throttles_blocks(start_daemon):
+    bucket = 'buckets = [{ max_count = 1, expire = "1h", align = "first-use" }]'
+    daemon = start_daemon(f'[throttle.t]\nfilter = "event=e"\nblock_for = "1h"\n{bucket}')
+    report = [daemon.send(event="e", user=user) for user in ("ann", "ann", "ann", "bob", "bob")]
+    assert report[2]["blocked"] == "ann"
+    assert " 1h1min " not in daemon.ctl("list").stdout
+    daemon.ctl("block", "eve")
+    assert "block of ann for " in daemon.ctl("override", "t", "ann", "action=tag").stdout
+    assert [each["kind"] for each in daemon.json("lift", "ann", "--only", "block")] == ["block"]
+    assert [each["key"] for each in daemon.json("lift", "--throttle", "t")] == ["bob"]
+    left = daemon.json("list", "--interventions")
+    assert {(each["kind"], each["key"]) for each in left} == {("override", "ann"), ("block", "eve")}
+
+
 def test_feedback(daemon):
     assert daemon.json("feedback", "spam", "user=ann") == {"keys_changed": 1}
     assert [row["limit"] for row in daemon.json("list")] == [99]
@@ -237,6 +267,22 @@ def test_suggest_proposes_toml_from_peaks_that_survive_a_restart(daemon):
         | {"short_bucket_max_count": 15, "long_bucket_max_count": 15}
     }
     assert list(load(text).ruleset.throttles) == ["append"]
+
+
+def test_a_proposal_loads_with_distinct_and_does_not_drop_limits_from(start_daemon, folder):
+    (folder / "plans").write_text("nobody 5\n")
+    daemon = start_daemon(
+        '[throttle.t]\nfilter = "event=e"\ndistinct = "rcpts"\n'
+        f'limits_from = "file:{folder}/plans"\n'
+        'buckets = [{ max_count = 5000, expire = "1h", align = "first-use" }]'
+    )
+    for user, batch in itertools.product(range(20), range(3)):
+        recipients = ",".join(f"{batch}.{n}@x" for n in range(900))
+        arguments = ["send", "-s", str(daemon.admin_socket), "event=e", f"user={user}"]
+        assert CliRunner().invoke(main, [*arguments, f"recipients={recipients}"]).exit_code == 0
+    text = daemon.ctl("suggest").stdout
+    assert "Keep your limits_from" in text
+    assert load(text).ruleset.throttles["t"].limits.buckets[0].limit == 5000
 
 
 def test_a_long_key_does_not_push_the_figures_out_of_a_piped_top(daemon):

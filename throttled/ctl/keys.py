@@ -24,6 +24,7 @@ from throttled.ctl.output import (
     shown_key,
     warn,
 )
+from throttled.rules.typed_keys import covers, names_many
 from throttled.text import printable
 from throttled_client._wire import encode
 
@@ -46,9 +47,9 @@ def reset(link: Link, key: str, throttle: str | None, as_json: bool) -> None:
         return
     where = ", ".join(throttles)
     say(f"Reset {shown_key(key)} in {where}." if where else f"{shown_key(key)} had no live count.")
-    for entry in link.ask("interventions"):
-        if entry["kind"] == "block" and entry["key"].lower() == key.lower():
-            say(f"The {describe_intervention(entry)} stays; throttlectl lift ends it.")
+    if not throttles and (key.startswith("@") or names_many(key)):
+        warn("reset takes a single key, as list shows it; not a domain, a network or a pattern")
+    _name_blocks_left(link, key)
 
 
 @click.command()
@@ -159,6 +160,8 @@ def lift(
         kinds = {"exempt": "exemption", None: "block, exemption or override"}.get(only, only)
         where = f" in {throttle}" if throttle else ""
         say(f"{shown_key(key)} had no {kinds}{where}; reset clears its counts.")
+    if key is not None:
+        _name_blocks_left(link, key)
 
 
 def _intervene(link: Link, as_json: bool, **request: Any) -> None:
@@ -167,8 +170,17 @@ def _intervene(link: Link, as_json: bool, **request: Any) -> None:
         print_json(entry)
     else:
         say(f"In force: {describe_intervention(entry)}.")
+        if entry["kind"] != "block":
+            _name_blocks_left(link, entry["key"])
     if not entry["throttle"] and looks_like_domain(entry["key"]):
         warn(f"{entry['key']} is taken as one key; for all of its users, write @{entry['key']}")
+
+
+def _name_blocks_left(link: Link, key: str) -> None:
+    """Whoever frees a key expects its mail to pass."""
+    for entry in link.ask("interventions"):
+        if entry["kind"] == "block" and covers(entry["key"], key):
+            say(f"The {describe_intervention(entry)} stays; throttlectl lift ends it.")
 
 
 def _setting(pair: str) -> tuple[str, Any]:

@@ -66,7 +66,9 @@ def _can_draw() -> bool:
 
 
 def time_left(moment: float) -> str:
-    return format_duration(math.ceil(max(moment - time.time(), 0)))
+    left = max(moment - time.time(), 0)
+    # Moments are rounded up already, and a fresh window of 1h must not show as 1h 1min.
+    return format_duration(math.floor(left) if left > 3600 else math.ceil(left))
 
 
 def shown_key(key: str) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import click
 import tomli_w
 
+from throttled.counting.distinct import MAX_COUNT as MAX_DISTINCT
 from throttled.ctl.link import Link
 from throttled.ctl.options import json_option, throttle_option
 from throttled.ctl.output import bar, print_json, say
@@ -53,6 +54,8 @@ def suggest(
         if report["toml"]:
             if entry["shadow"]:
                 say("# To enforce these limits, remove the line shadow = true.")
+            if entry.get("has_limits_from"):
+                say("# Keep your limits_from line. It is left out here, as it may hold a password.")
             click.echo(report["toml"], nl=False)
         say("")
 
@@ -85,8 +88,9 @@ def _peaks_in_logs(
 
 
 def _report(entry: dict[str, Any], until: float) -> dict[str, Any]:
-    buckets = [_bucket_report(bucket, until) for bucket in entry["buckets"] if "peaks" in bucket]
     settings = entry["settings"]
+    most = MAX_DISTINCT if "distinct" in settings else None
+    buckets = [_bucket_report(each, until, most) for each in entry["buckets"] if "peaks" in each]
     proposed = [bucket for bucket in buckets if bucket["proposed"]]
     for bucket in proposed:
         if isinstance(bucket["bucket"], int):
@@ -97,9 +101,11 @@ def _report(entry: dict[str, Any], until: float) -> dict[str, Any]:
     return {"throttle": entry["throttle"], "buckets": buckets, "toml": toml}
 
 
-def _bucket_report(bucket: dict[str, Any], until: float) -> dict[str, Any]:
+def _bucket_report(bucket: dict[str, Any], until: float, most: int | None) -> dict[str, Any]:
     peaks, one_in = bucket["peaks"], bucket["one_in"]
     proposed = propose(peaks)
+    if proposed and most:
+        proposed = min(proposed, most)
     watched = until - bucket["since"]
     return {
         "bucket": bucket["bucket"],

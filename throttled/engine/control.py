@@ -13,11 +13,11 @@ import trio
 from throttled.counting.charge import Charge
 from throttled.engine.audit import audit
 from throttled.engine.engine import Engine
-from throttled.engine.interventions import MAX_INTERVENTIONS, Intervention, Kind, names_many
+from throttled.engine.interventions import MAX_INTERVENTIONS, Intervention, Kind
 from throttled.engine.listing import is_full
 from throttled.rules.limits import Action
 from throttled.rules.throttle import Throttle
-from throttled.rules.typed_keys import checked_key, override_key, plain_key
+from throttled.rules.typed_keys import checked_key, names_many, override_key, plain_key
 from throttled.stores.base import StoreError
 from throttled.text import did_you_mean
 

@@ -14,6 +14,7 @@ from throttled.rules.limits import Limits
 from throttled.rules.overrides import Overrides
 from throttled.rules.ruleset import Ruleset
 from throttled.rules.selectors import bounded_key
+from throttled.rules.typed_keys import names_many
 from throttled.stores.base import Clock, Note
 
 log = logging.getLogger(__name__)
@@ -106,11 +107,6 @@ def _known_fields(kind: type[Trip | Intervention], stored: dict[str, Any]) -> di
 
 def _name(kind: Kind, throttle: str | None, key: str) -> str:
     return f"{'override' if kind == 'override' else 'access'} {throttle or '*'} {key}"
-
-
-def names_many(key: str) -> bool:
-    """Whether it is a pattern or a network."""
-    return any(mark in key for mark in "*?/")
 
 
 class Interventions:

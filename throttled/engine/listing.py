@@ -97,6 +97,7 @@ def peaks_of(engine: Engine, throttle: Throttle) -> dict[str, Any]:
         "settings": throttle.settings,
         "global": throttle.type == "global",
         "shadow": throttle.limits.shadow,
+        "has_limits_from": throttle.plans is not None,
         "buckets": [
             {**_describe(limit), **series.get(limit.label, {})}
             for limit in throttle.limits.bucket_rules

@@ -21,6 +21,20 @@ def plain_key(typed: str) -> str:
     return str(network) if network else bounded_key(_as_domain(typed).lower())
 
 
+def names_many(key: str) -> bool:
+    """Whether it is a pattern or a network."""
+    return any(mark in key for mark in "*?/")
+
+
+def covers(wide: str, key: str) -> bool:
+    """Whether `wide` is this key, its @domain, or a network around it."""
+    outer, inner = Network.parse(wide), Network.parse(key)
+    if outer and inner and outer.width == inner.width and outer.prefix <= inner.prefix:
+        return inner.leading_bits >> (inner.prefix - outer.prefix) == outer.leading_bits
+    wide, key = plain_key(wide), plain_key(key)
+    return key.endswith(wide) if wide.startswith("@") else key == wide
+
+
 def checked_key(typed: str) -> str:
     """Raises ValueError for what is meant as an address, a network or a domain, but is none."""
     key, shown = _as_domain(typed), typed[:60]
