@@ -82,7 +82,7 @@ def test_a_clear_value_is_read(tmp_path, value, limit):
         ("ann@example.org", "is not a key and a value"),
         ("ann\x1b[2J,5", r"ann\x1b[2J: the key has a control character"),
         ("@*.example.org,5", 'as "*@*.example.org"'),
-        ("a" * 321 + ",5", "from 1 to 320 characters"),
+        ("a" * 321 + ",5", "at most 320 characters"),
     ],
 )
 def test_a_wrong_first_row_is_named_and_skipped(tmp_path, row, said):

@@ -1,5 +1,6 @@
 """The queue in the engine, with a clock that the tests move."""
 
+import functools
 import itertools
 import socket
 from types import SimpleNamespace
@@ -42,10 +43,11 @@ class Site(Rig):
         """The actions at each RCPT, and at DATA."""
         name = next(self.ids)
         session = session or Smtpd(name)
-        events = [{"event": RCPT, "recipient": each} for each in to(*range(recipients))]
-        if until == "data":
-            events.append({"event": "postfix_data", "recipient_count": recipients})
-        return [await self.ask(SMTP, session, name, user=user, **event) for event in events]
+        ask = functools.partial(self.ask, SMTP, session, name, user=user)
+        actions = [await ask(event=RCPT, recipient=each) for each in to(*range(recipients))]
+        if until == "data" and set(actions) != {"reject"}:
+            actions.append(await ask(event="postfix_data", recipient_count=recipients))
+        return actions
 
     async def smtp_many(self, times, **options):
         return [(await self.smtp(**options))[-1] for _ in range(times)]
@@ -112,8 +114,10 @@ async def test_held_knows_that_a_huge_message_takes_only_one_window():
     for count in (1, 3000, 1):
         await site.sendmail(1, recipient_count=count)
     (row,) = await release.rows(site.engine, None)
-    assert [await site.release(DAY), await site.release(DAY)] == [[1], [2]]
-    assert row["due_at"] == site.now
+    assert await site.release(DAY) == [1]
+    (later,) = await release.rows(site.engine, None)
+    assert await site.release(DAY) == [2]
+    assert row["due_at"] == later["due_at"] == site.now
 
 
 async def test_throttles_that_do_not_queue_count_at_once_and_can_refuse():

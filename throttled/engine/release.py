@@ -5,13 +5,12 @@ If root dies in between, the next run names it again, for free.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import AsyncIterator
 from typing import Any, NamedTuple
 
 import trio
 
-from throttled.counting.buckets import TOLERANCE
+from throttled.counting.buckets import TOLERANCE, Window
 from throttled.counting.charge import Charge, Reading
 from throttled.engine.bill import Bill
 from throttled.engine.engine import Engine
@@ -108,7 +107,7 @@ class _Forecast:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._present: dict[Line, Charge[Limits]] = {}
-        self._ahead: defaultdict[tuple[Line, int], float] = defaultdict(float)
+        self._ahead: dict[tuple[Line, int], float] = {}
 
     async def add(self, bill: Bill) -> float:
         due_at = self._engine.clock()
@@ -119,16 +118,26 @@ class _Forecast:
                 await self._engine.store.peek([self._present[line]])
             present = self._present[line]
             for reading in _pacing(present):
-                limit, at = reading.bucket.limit, present.limits.places[reading.position]
-                level = reading.level + self._ahead[line, at] + min(charge.cost, limit)
-                # A bucket forgets the rest of a huge message.
-                most = limit + reading.bucket.drain * reading.bucket.expire
-                self._ahead[line, at] += min(charge.cost, most)
+                at = present.limits.places[reading.position]
+                level = self._level_with(charge.cost, reading, (line, at))
+                limit = reading.bucket.limit
                 if level > limit + TOLERANCE:
                     rounds = math.ceil(level / limit - TOLERANCE) - 2
                     fits_at = reading.bucket.fits_at(present.values, at, level - rounds * limit)
                     due_at = max(due_at, fits_at + rounds * reading.bucket.span)
         return due_at
+
+    def _level_with(self, cost: float, reading: Reading, place: tuple[Line, int]) -> float:
+        """All that must have passed the bucket for this message to leave."""
+        bucket, limit = reading.bucket, reading.bucket.limit
+        # A bucket forgets the rest of a huge message.
+        most = limit + bucket.drain * bucket.expire
+        ahead = self._ahead.get(place, min(reading.level, most))
+        if isinstance(bucket, Window) and bucket.parts == 1 and ahead % limit + cost > limit:
+            # What a message leaves of a window, since it does not fit there, is lost.
+            ahead = math.ceil(ahead / limit) * limit
+        self._ahead[place] = ahead + min(cost, most)
+        return ahead + min(cost, limit)
 
 
 async def _messages(engine: Engine) -> AsyncIterator[HeldMessage]:
