@@ -1,5 +1,7 @@
 """What counts as a message, and what the engine makes of it on the log's clock."""
 
+import re
+
 import pytest
 
 from tests.replay.logs import START, delivery, limited, message, rule, sent_at, written
@@ -61,6 +63,21 @@ def test_a_filter_that_hands_mail_back_by_sendmail_counts_once(replay):
     report = replay(written([*message("AB12")[:3], *copy, piped, ("qmgr", "AB12: removed")]))
     assert report["messages"] == 1
     assert report["notes"] == ["Copies from a content filter or a relay, not counted: 1."]
+
+
+def test_a_newsletter_whose_parts_wait_for_the_filter_together_counts_once(replay):
+    def part(number, prefix, user, size):
+        lines = message(f"{prefix}{number:03}", user, [f"r{number}@example.net"])
+        return [
+            (program, re.sub(r"id=<\w+", "id=<NEWS", text).replace("=500", f"={size}"))
+            for program, text in lines
+        ]
+
+    log = [line for number in range(300) for line in part(number, "A", "ann", 500)[:3]]
+    for number in range(300):
+        piped = f"A{number:03}: {delivery(f'r{number}@example.net', relay='spamassassin')}"
+        log += *part(number, "B", 5001, 700), ("pipe", piped), ("qmgr", f"A{number:03}: removed")
+    assert replay(written(log))["messages"] == 300
 
 
 def test_a_login_cannot_pass_its_mail_off_as_a_copy(replay):

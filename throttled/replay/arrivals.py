@@ -9,6 +9,7 @@
 import math
 from collections import OrderedDict, deque
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 from throttled.replay import postfix_lines as lines
@@ -22,7 +23,7 @@ _QUEUED_SECONDS = 7 * 86400
 # A filter reports a copy's queue ID after the copy has come in, and perhaps gone out.
 _LINGER_SECONDS = 300
 _MAX_LINGERING = 20_000
-_MAX_NAMESAKES = 4
+_MAX_NAMESAKES = 32
 _MAX_RELAYS = 10
 _LOOPBACK, _PIPE = "loopback", "pipe"
 _AFTER_RCPT = ("DATA", "BDAT", "END-OF-MESSAGE")
@@ -129,7 +130,7 @@ class Arrivals:
         self._open: OrderedDict[tuple[str, str], _Message] = OrderedDict()
         self._closed: deque[_Message] = deque()
         self._by_queue_id: dict[str, _Message] = {}  # open or closed, of any host
-        self._by_message_id: dict[str, list[_Message]] = {}
+        self._by_message_id: dict[str, OrderedDict[_Message, None]] = {}
         self._anonymous: deque[_Message] = deque(maxlen=100)
 
     def join(self, entries: Iterable[Entry]) -> Iterator[Arrival]:
@@ -171,10 +172,17 @@ class Arrivals:
         elif text.startswith("message-id="):
             if message:
                 message.has_data, message.message_id = True, text.partition("=")[2].strip("<>")
-                message.namesakes = tuple(self._by_message_id.get(message.message_id, ()))
+                message.namesakes = self._namesakes(message.message_id)
         elif action := lines.ACTION.match(text):
             self._note_action(name, message, text, *action.groups())
         return True
+
+    def _namesakes(self, message_id: str) -> tuple[_Message, ...]:
+        """A filter takes the oldest part of a newsletter first, unless those are stuck."""
+        if not (found := self._by_message_id.get(message_id)):
+            return ()
+        oldest, newest = (islice(each, _MAX_NAMESAKES) for each in (found, reversed(found)))
+        return tuple({*oldest, *newest})
 
     def _begin(self, name: tuple[str, str], entry: Entry, client: dict[str, str]) -> _Message:
         # Postfix uses a short queue ID again.
@@ -223,8 +231,7 @@ class Arrivals:
             if message.sender is None or message.uid is not None:
                 message.sender = match[1]
             if message.message_id:
-                namesakes = self._by_message_id.setdefault(message.message_id, [])
-                namesakes[:] = *namesakes[1 - _MAX_NAMESAKES :], message
+                self._by_message_id.setdefault(message.message_id, OrderedDict())[message] = None
         return True
 
     def _note_delivery(self, message: _Message | None, entry: Entry) -> bool:
@@ -288,8 +295,8 @@ class Arrivals:
     def _close(self, name: tuple[str, str]) -> None:
         if message := self._open.pop(name, None):
             self._closed.append(message)
-            if message in (namesakes := self._by_message_id.get(message.message_id, [])):
-                namesakes.remove(message)
+            if (namesakes := self._by_message_id.get(message.message_id)) and message in namesakes:
+                del namesakes[message]
                 if not namesakes:
                     del self._by_message_id[message.message_id]
 
