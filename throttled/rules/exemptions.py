@@ -13,6 +13,7 @@ from throttled.rules.addresses import (
 from throttled.rules.event import Event, text_of, with_recipients
 
 DEFAULT_RECIPIENTS = ("postmaster", "mailer-daemon")
+_MAX_STARTS = 10
 _ROUTED = re.compile("[%!@]")
 
 
@@ -24,6 +25,8 @@ class Entries:
         self.delimiter = delimiter
         self.members: set[str] = set()
         self.networks: dict[tuple[int, int], set[int]] = {}
+        # Every exempt recipient begins with one of these, which settles most look-ups.
+        self.starts: tuple[str, ...] = ()
 
     def add(self, entry: str) -> None:
         """Raises ValueError."""
@@ -40,10 +43,13 @@ class Entries:
         if name in ("", "@") or "*" in name or "?" in name:
             raise ValueError(f'"{entry[:60]}" is not a name, an address or "*@domain"')
         is_recipient = self.kind == "recipients"
-        self.members.add(plain_recipient(name, self.delimiter) if is_recipient else name.lower())
+        name = plain_recipient(name, self.delimiter) if is_recipient else name.lower()
+        self.members.add(name)
+        is_many = len(self.starts) >= _MAX_STARTS or "" in self.starts
+        self.starts = ("",) if is_many else (*self.starts, name.partition("@")[0])
 
     def replace_with(self, newer: "Entries") -> None:
-        self.members, self.networks = newer.members, newer.networks
+        self.members, self.networks, self.starts = newer.members, newer.networks, newer.starts
 
     def has_user(self, user: str) -> bool:
         user = user.lower()
@@ -77,9 +83,11 @@ class Exemptions:
         for entries in self.senders:
             if entries.has_user(plain_address(text_of(event.get("sender")))):
                 return "the sender is exempt"
-        if self.recipients:
-            recipient = event.get("recipient")
-            if "recipients" in event or (recipient and not self._counts(str(recipient))):
+        for entries in self.recipients:
+            recipient = str(event.get("recipient") or "")
+            if "recipients" in event or (
+                recipient.lower().startswith(entries.starts) and not self._counts(recipient)
+            ):
                 return with_recipients(event, self._counts) or "the recipient is exempt"
         return event
 

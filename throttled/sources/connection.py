@@ -82,6 +82,18 @@ class Connection(ABC):
         if after or once:
             self._host.send_later(self, data, after, once)
             return
+        if not (self._outbox or self.inbox or self._ended):
+            # Nearly always, one send is all there is to do.
+            try:
+                data = data[self.sock.send(data) :]
+            except BlockingIOError:
+                pass
+            except OSError:
+                self._break()
+                return
+            if not data:
+                self.busy = False
+                return
         self._replying = True
         self._outbox += data
         self._flush()
@@ -109,15 +121,17 @@ class Connection(ABC):
         except OSError:
             self._break()
             return
-        self.inbox += data
-        if not data:
+        if data:
+            self.inbox += data
+        else:
             # The peer may only have shut its sending side, and still wait for replies.
             self._ended = True
             if self.busy:
                 self.reply_lost()
-        if self.busy or not data:
             self._update_events()
-        if not self.busy:
+        if self.busy:
+            self._update_events()
+        else:
             self._proceed()
 
     def close(self) -> None:

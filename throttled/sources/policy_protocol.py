@@ -4,6 +4,7 @@ Replies are built only here, each from a fixed action, so that no rule and no cl
 yield OK (which can open a relay), an empty action or a second line.
 """
 
+import itertools
 import re
 from collections.abc import Collection
 
@@ -32,7 +33,7 @@ class AttributeReader:
     """Reads requests into dicts that hold at least the `wanted` attributes (None: all of them).
 
     A Postfix sends the same attributes in the same order every time. A pattern made from its first
-    request finds, checks and reads the later ones several times faster than splitting them.
+    request finds and reads the later ones several times faster than splitting them.
     """
 
     def __init__(self, wanted: Collection[str] | None) -> None:
@@ -43,18 +44,21 @@ class AttributeReader:
         self._wanted = wanted
         self._templates.clear()
 
-    def read(self, data: bytes) -> tuple[dict[str, str], int] | None:
-        """The first request in `data` and its size in bytes, or None if it is unfinished."""
-        size = len(data)
-        if size <= MAX_REQUEST_BYTES and data[-2:] == b"\n\n":
+    def read_known(self, data: bytes) -> dict[str, str] | None:
+        """If `data` is exactly one request, of a form that has been seen before."""
+        if len(data) <= MAX_REQUEST_BYTES:
             text = data.decode("utf-8", "backslashreplace")
             for template in self._templates:
                 if match := template.fullmatch(text):
-                    return match.groupdict(), size
+                    return match.groupdict()
+        return None
+
+    def read(self, data: bytes) -> tuple[dict[str, str], int] | None:
+        """The first request in `data` and its size in bytes, or None if it is unfinished."""
         blank_line = _BLANK_LINE.search(data, 0, MAX_REQUEST_BYTES)
         if blank_line:
             return self._split(data[: blank_line.end()]), blank_line.end()
-        if size >= MAX_REQUEST_BYTES:
+        if len(data) >= MAX_REQUEST_BYTES:
             raise BadRequestError(f"a request is over the limit of {MAX_REQUEST_BYTES} bytes")
         return None
 
@@ -83,8 +87,14 @@ class AttributeReader:
 
     def _line_pattern(self, name: str) -> str:
         value = _REQUEST if name == "request" else ".*+"
-        wanted = self._wanted is None or name in self._wanted
-        return f"{name}=(?P<{name}>{value})\n" if wanted else f"{name}={value}\n"
+        if self._wanted is None or name in self._wanted:
+            return f"{name}=(?P<{name}>{value})\n"
+        if name == "request":
+            return f"{name}={value}\n"
+        # Names are half of a request. Of this one, only so much is read as shows it to be unwanted.
+        others = [f"{each}=" for each in ("request", *self._wanted)]
+        starts = itertools.accumulate(f"{name}=")
+        return next(s for s in starts if not any(o.startswith(s) for o in others)) + ".*+\n"
 
 
 class PolicyConnection(Connection):
@@ -97,6 +107,9 @@ class PolicyConnection(Connection):
 
     def take_request(self) -> bool:
         inbox = self.inbox
+        if attributes := self.reader.read_known(inbox):
+            self.attributes, self.raw, self.inbox = attributes, inbox, b""
+            return True
         request = self.reader.read(inbox)
         if request is None:
             return False

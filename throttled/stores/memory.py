@@ -54,8 +54,19 @@ class MemoryStore(Store):
             await trio.sleep(_SWEEP_PAUSE)
 
     async def charge(self, bills: Sequence[Charges]) -> None:
-        now = self._clock()
+        now, tables, changed = self._clock(), self._tables, self._changed
         for bill in bills:
+            # `settle`, for the usual bill: one charge, for a known key that has room.
+            if len(bill) == 1:
+                (charge,) = bill
+                name, key = charge.limits.name, charge.key
+                shard = tables[name][hash(key) % SHARDS]
+                if old := shard.get(key):
+                    new = charge.weigh(old, now)
+                    if charge.usage <= 1.0:
+                        shard[key] = new
+                        changed(name, key, new)
+                        continue
             self.settle(bill, False, now)
 
     def settle(self, bill: Charges, refused: bool, now: float) -> None:
@@ -72,8 +83,7 @@ class MemoryStore(Store):
             if refused and not charge.limits.count_refused:
                 if old is not None:
                     self._write(name, shard, key, charge.uncharged(old))
-            elif self._keys < self.max_keys:  # `_write`, where it has no room to make
-                self._keys += key not in shard
+            elif key in shard:  # `_write`, where it has no room to make
                 shard[key] = new
                 self._changed(name, key, new)
             else:
