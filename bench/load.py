@@ -160,3 +160,10 @@ class Load:
             name: Result(*(statistics.median_low(column) for column in zip(*runs, strict=True)))
             for name, runs in results.items()
         }
+
+    def ratio(self, of: Target, to: Target, seconds: float, rounds: int) -> float:
+        """Of two rates that are close. Many short pairs cancel a machine's drifting speed."""
+        return statistics.median(
+            self.start(of, seconds / 2).result().rate / self.start(to, seconds / 2).result().rate
+            for _ in range(4 * rounds)
+        )

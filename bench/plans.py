@@ -41,7 +41,7 @@ def measure(folder: Path, load: Load, seconds: float, rounds: int) -> Figures:
         saved = planned.state_dir / "limits_from" / "t.rows"
         wait_until(saved.exists, "the rows", 120)
         memory = planned.resident_bytes() - plain.resident_bytes()
-        results = load.compare({"plain": plain.policy, "plans": planned.policy}, seconds, rounds)
+        ratio = load.ratio(planned.policy, plain.policy, seconds, rounds)
         if {row["limit"] for row in planned.json("list") if row["bucket"] == "short"} != {
             LIMIT + n for n in range(5)
         }:
@@ -58,6 +58,4 @@ def measure(folder: Path, load: Load, seconds: float, rounds: int) -> Figures:
         longest = run.result().max_ms
         # Its reader goes on beside the other daemon, so that both have the same competition.
         at_rest = load.start(plain.policy, took * _REFRESHES).result().max_ms
-    return Figures(
-        results["plans"].rate / results["plain"].rate, longest, at_rest, took, memory / ROWS
-    )
+    return Figures(ratio, longest, at_rest, took, memory / ROWS)

@@ -94,9 +94,8 @@ def released(plan: Plan) -> Iterator[Line]:
             Throttled(plan.folder / f"ours{number}", rules) as ours,
             Throttled(plan.folder / f"released{number}", rules, released_bin()) as first,
         ):
-            targets = {"ours": ours.policy_on_tcp, "released": first.policy_on_tcp}
-            results = plan.load.compare(targets, plan.seconds, plan.rounds)
-        ratios.append(results["ours"].rate / results["released"].rate)
+            pair = ours.policy_on_tcp, first.policy_on_tcp
+            ratios.append(plan.load.ratio(*pair, plan.seconds, plan.rounds))
     yield _ratio("policy rate / the released commit", ratios[0], 1.15)
     yield Line("the same with a rule on messages", f"{ratios[1]:.2f}")
 
@@ -140,10 +139,8 @@ def throttles(plan: Plan) -> Iterator[Line]:
         Throttled(plan.folder / "two", two) as few,
         Throttled(plan.folder / "all", two + others) as many,
     ):
-        results = plan.load.compare(
-            {"2": few.policy, "100": many.policy}, plan.seconds, plan.rounds
-        )
-    yield _ratio("100 throttles / the 2 that match", results["100"].rate / results["2"].rate, 0.7)
+        ratio = plan.load.ratio(many.policy, few.policy, plan.seconds, plan.rounds)
+    yield _ratio("100 throttles / the 2 that match", ratio, 0.7)
 
 
 def maps(plan: Plan) -> Iterator[Line]:
@@ -161,11 +158,8 @@ def maps(plan: Plan) -> Iterator[Line]:
         return Throttled(folder, f"[exempt]\n{settings}{RULES}")
 
     with exempting(1) as small, exempting(100_000) as large:
-        targets = {"small": small.policy, "large": large.policy}
-        results = plan.load.compare(targets, plan.seconds, plan.rounds)
-    yield Line(
-        "maps of 100,000 entries / of 1", f"{results['large'].rate / results['small'].rate:.2f}"
-    )
+        ratio = plan.load.ratio(large.policy, small.policy, plan.seconds, plan.rounds)
+    yield Line("maps of 100,000 entries / of 1", f"{ratio:.2f}")
 
 
 def plans(plan: Plan) -> Iterator[Line]:
