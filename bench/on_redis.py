@@ -13,8 +13,8 @@ from tests.servers.released import released_bin
 
 def measure(
     folder: Path, load: Load, seconds: float, rounds: int
-) -> Iterator[tuple[str, float, float, int]]:
-    """For each kind of Redis: its name, our rate, the released one, and the fallbacks of both."""
+) -> Iterator[tuple[str, float, int]]:
+    """For each kind of Redis: its name, our share of the released rate, and the fallbacks."""
     with Redis(folder) as redis, redis_cluster(folder) as (cluster_url, _):
         for kind, url in ("Redis", redis.url), ("Cluster", cluster_url):
             with contextlib.ExitStack() as stack:
@@ -24,7 +24,7 @@ def measure(
                     store = f'[store]\nurl = "{url}"\nprefix = "{name}"\ntimeout = "5s"\n'
                     daemon = Throttled(folder / f"{kind}-{name}", store + RULES, programs)
                     daemons[name] = stack.enter_context(daemon)
-                targets = {name: daemon.policy for name, daemon in daemons.items()}
-                results = load.compare(targets, seconds, rounds)
+                ours, released = (daemon.policy for daemon in daemons.values())
+                ratio = load.ratio(ours, released, seconds, rounds)
                 errors = sum(one.json("status")["store"]["errors"] for one in daemons.values())
-            yield kind, results["ours"].rate, results["released"].rate, errors
+            yield kind, ratio, errors

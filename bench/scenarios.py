@@ -115,9 +115,8 @@ def logins(plan: Plan) -> Iterator[Line]:
 
 
 def redis(plan: Plan) -> Iterator[Line]:
-    for kind, ours, released, errors in on_redis.measure(*plan):
-        yield Line(f"on {kind}", f"{ours:,.0f}/s, released {released:,.0f}/s")
-        yield _ratio(f"on {kind} / the released commit", ours / released, 0.9)
+    for kind, ratio, errors in on_redis.measure(*plan):
+        yield _ratio(f"on {kind} / the released commit", ratio, 0.9)
         yield Line(f"fallbacks from {kind}", str(errors), "none", not errors)
 
 

@@ -5,12 +5,13 @@ local IDLE_LIFE, NONE = 172800, {}
 
 local function bucket_set_of(described)
   local bucket_set = cmsgpack.unpack(described)
-  for _, bucket in ipairs(bucket_set.buckets) do bucket.kind = KINDS[bucket.kind] end
+  local buckets = bucket_set.buckets
+  for index = 1, #buckets do buckets[index].kind = KINDS[buckets[index].kind] end
   return bucket_set
 end
 
 -- Whether the daemon guessed Redis's time well enough to send the right midnights.
-local function knows_time(bucket_set, now)
+local function knows_time(bucket_set, now) -- rare
   for _, bucket in ipairs(bucket_set.buckets) do
     local starts = bucket.starts
     if starts and (now < starts[1] or now >= starts[#starts - 1]) then return false end
@@ -60,7 +61,8 @@ local function weigh(bucket_set, record, cost, now, least_usage)
   if bucket_set.distinct then
     cost, seen, free = 0, count_values(bucket_set, buckets, values, record, digests, now)
   end
-  for index, bucket in ipairs(buckets) do
+  for index = 1, #buckets do
+    local bucket = buckets[index]
     local empty_at = bucket.kind.count(bucket, values, bucket.at, cost, now)
     local level, limit = values[bucket.at], bucket.limit
     if level ~= 0 and empty_at > expires then expires = empty_at end

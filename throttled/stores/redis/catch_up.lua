@@ -17,7 +17,7 @@ for index, entry in ipairs(entries) do
     local whole, sum = pcall(merged, bucket_set_of(described), load_record(counter, copy), owed, now)
     if whole then
       set_record(mark, owed:sub(1, 8), now) -- it lives as long as the record that it stands for
-      save_record(counter, copy, sum, now)
+      save_record(counter, sum, now, copy)
     end
   end
 end

@@ -66,7 +66,7 @@ class CatchUp:
             return
         now = self._clock() if self._clock else False
         about = now or trio.current_time() + node.clock_offset
-        keys, entries = [names.receipt(slot, account)], []
+        keys, entries = [names.receipts(account)(slot)], []
         for key, bucket_set, entry in rows:
             counter, mark = names.counter(throttle, key), names.added(slot, account, throttle, key)
             keys += counter, copy_of(counter), mark, names.reset(slot, throttle, key)

@@ -31,6 +31,7 @@ from throttled.stores.redis.scripts import script_for, settle_arguments, unpack
 from throttled.stores.redis.topology import Topology
 
 _ATTEMPTS = 3
+_ANSWERS = (bytes, ResponseError)
 
 Step = Literal["charge", "refused", "give back", "peek", "ham", "spam"]
 
@@ -68,8 +69,8 @@ class Part:
         """Take the readings from Redis's answer, and return whether there was one."""
         if self.records is None:
             return False
-        for charge, record in zip(self.charges, self.records, strict=True):
-            charge.weigh(record, self.now)
+        for index, charge in enumerate(self.charges):
+            charge.weigh(self.records[index], self.now)
         return True
 
 
@@ -85,7 +86,7 @@ class _Call:
         self.now = clock() if clock else None
 
     def deliver(self, now: float, found: list[Any]) -> None:
-        records = [record or None for record in found]
+        records = [record or None for record in found] if False in found else found
         start = 0
         for part in self.parts:
             part.now, part.records = now, records[start : (start := start + len(part.keys))]
@@ -165,12 +166,12 @@ class Exchange:
             if not self._withheld or self._withheld.isdisjoint(part.keys):
                 by_slot[part.slot].append(part)
         calls: _CallsByNode = defaultdict(list)
-        charging = []
+        charging, receipt_key = [], self._topology.keys.receipts(receipt)
         for slot, its_parts in by_slot.items():
             if (node := self._topology.owner(slot)) and node.connection:
                 calls[node].append(call := _Call(its_parts, self._clock))
                 if receipt:
-                    call.receipt = self._topology.keys.receipt(slot, receipt), receipt
+                    call.receipt = receipt_key(slot), receipt
                     charging.append(call)
         for _ in range(_ATTEMPTS):
             if not calls or self._patience <= 0:
@@ -217,7 +218,7 @@ class Exchange:
 
     def _take_reply(self, trip: _Trip, call: _Call, reply: Any) -> Node | None:
         """Return the node to send the call to again, if Redis has left it undone."""
-        call.unanswered = not isinstance(reply, bytes | ResponseError)
+        call.unanswered = not isinstance(reply, _ANSWERS)
         if isinstance(reply, bytes):
             server_time, *outcome = unpack(reply)
             trip.node.clock_offset = server_time - trip.sent_at

@@ -4,6 +4,7 @@ import functools
 import itertools
 import re
 from binascii import crc_hqx
+from collections.abc import Callable
 
 LAYOUT_VERSION = 1
 SLOTS = 16384
@@ -52,9 +53,10 @@ class Keys:
     def key_in(self, name: str, counter: bytes) -> str:
         return decode(counter[len(self.counter(name, "")) - 1 : -1])
 
-    def receipt(self, slot: int, receipt: str) -> bytes:
-        """Holds the last receipt, SERIES.NUMBER, of its series."""
-        return self._in_slot(slot, "receipt", receipt.partition(".")[0])
+    def receipts(self, receipt: str) -> Callable[[int], bytes]:
+        """For each slot, the key that holds the last receipt, SERIES.NUMBER, of its series."""
+        before, after = encode(f"{self._stem}:receipt:{{"), encode(receipt.partition(".")[0])
+        return lambda slot: b"%b%d}:%b" % (before, self._tags[slot], after)
 
     def added(self, slot: int, account: str, name: str, key: str) -> bytes:
         return self._in_slot(slot, "added", f"{account}:{name}:{key}")

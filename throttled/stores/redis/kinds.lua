@@ -4,7 +4,18 @@
 
 local TOLERANCE, LEAST_DEBT_KEPT, SLICES = 1e-6, 100, 20
 
-local window = { parts = 1 }
+local clock, first_use, token, window, calendar, rolling, like = {}, {}, {}
+local KINDS = { clock = clock, ['first-use'] = first_use, token = token }
+
+do -- rare
+  function like(parent, child)
+    return setmetatable(child or {}, { __index = parent })
+  end
+  window = { parts = 1 }
+  calendar, rolling = like(like(window, clock)), like(window, { parts = SLICES + 1 })
+  like(window, first_use)
+  KINDS.calendar, KINDS.rolling = calendar, rolling
+end
 
 function window.parts_ended(_, values, at, now) -- rare
   return values[at] ~= 0 and now < values[at + 1] and 0 or 1
@@ -31,13 +42,6 @@ end
 function window.scale(bucket, by_rate) -- rare
   bucket.limit = max(floor(bucket.limit * by_rate + TOLERANCE), 1)
 end
-
-local function like(parent)
-  return setmetatable({}, { __index = parent })
-end
-
-local clock, first_use, rolling, token = like(window), like(window), like(window), {}
-local calendar = like(clock)
 
 function clock.next_ends(bucket, now)
   local ends = (floor(now / bucket.expire) + 1) * bucket.expire
@@ -75,8 +79,6 @@ function first_use.count(bucket, values, at, cost, now)
   values[at + 1] = ends
   return ends
 end
-
-rolling.parts = SLICES + 1
 
 function rolling.parts_ended(bucket, values, at, now) -- rare
   local passed = floor(now / (bucket.expire / SLICES)) - values[at + 2]
@@ -133,13 +135,11 @@ function token.take_back(bucket, values, at, cost, left) -- rare
   end
 end
 
-token.combine = window.combine
+function token.combine(values, at, other) -- rare
+  window.combine(values, at, other)
+end
 
 function token.scale(bucket, by_rate, by_burst) -- rare
   bucket.limit = max(bucket.limit * by_burst, min(bucket.limit, 1))
   bucket.rate = bucket.rate * by_rate
 end
-
-local KINDS = {
-  clock = clock, calendar = calendar, ['first-use'] = first_use, rolling = rolling, token = token,
-}

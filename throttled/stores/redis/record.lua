@@ -4,12 +4,8 @@
 local MAX_USAGE, MAX_SLOTS, GRACE, LONGEST_LIFE = 1e30, 255, 2, 1e11
 local min, max, floor = math.min, math.max, math.floor
 
-local function slots_end(record)
+local function slots_end(record) -- rare
   return 13 + 20 * record:byte(13)
-end
-
-local function is_record(value)
-  return type(value) == 'string' and #value >= 13 and #value == slots_end(value)
 end
 
 local function signature_of(record) -- rare
@@ -32,7 +28,7 @@ local function values_of(bucket_set, record)
     return { struct.unpack(bucket_set.values_format, record, 13 + #bucket_set.signature) }
   end
   local values, _, stored = {}, slots_of(record)
-  for slot = 1, bucket_set.slots do
+  for slot = 1, bucket_set.signature:byte() do
     local pair, first, second = stored[bucket_set.signature:sub(4 * slot - 2, 4 * slot + 1)], 0, 0
     if pair then first, second = struct.unpack('<dd', pair) end
     values[2 * slot - 1], values[2 * slot] = first, second
@@ -42,7 +38,7 @@ end
 
 local function record_of(bucket_set, expires, usage, values)
   return struct.pack(bucket_set.record_format, expires, min(usage, MAX_USAGE), bucket_set.signature,
-    unpack(values, 1, 2 * bucket_set.slots))
+    unpack(values, 1, (#bucket_set.signature - 1) / 2))
 end
 
 -- The slots of `record`, and after them those that only `other` has. `leading` is one of the two,
@@ -67,7 +63,7 @@ end
 
 local function get_record(key)
   local value = redis.pcall('GET', key)
-  return is_record(value) and value
+  return type(value) == 'string' and #value >= 13 and #value == 13 + 20 * value:byte(13) and value
 end
 
 local function set_record(key, record, now)
@@ -82,7 +78,9 @@ end
 -- A host of release 1.0 drops the slots that it does not know, and takes a longer record for none.
 -- So a bucket set that it cannot have keeps its record whole under a second key, `copy`. The counter
 -- still has the slots, for buckets that both hosts have, and keeps the other host's slots too.
-local function load_record(key, copy)
+local load_record, save_record = get_record, set_record -- until there are copies
+
+function load_record(key, copy) -- rare
   local shared, whole = get_record(key), copy and redis.pcall('GET', copy)
   if type(whole) ~= 'string' or #whole < 13 or #whole < slots_end(whole) then
     return shared
@@ -90,7 +88,7 @@ local function load_record(key, copy)
   return joined(whole, shared, shared or whole) .. whole:sub(slots_end(whole) + 1)
 end
 
-local function save_record(key, copy, record, now)
+function save_record(key, record, now, copy) -- rare
   if copy then
     set_record(copy, record, now)
     record = record and joined(record, get_record(key), record)

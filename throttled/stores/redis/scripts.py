@@ -18,7 +18,7 @@ from throttled.stores.redis.copies import copy_of
 
 class Script:
     def __init__(self, *names: str, rare: bool = True) -> None:
-        """Without `rare`, the functions whose first line ends in "-- rare" are left out."""
+        """Without `rare`, the blocks whose first line ends in "-- rare" are left out."""
         folder = resources.files(__package__)
         self.source = b"".join(folder.joinpath(f"{name}.lua").read_bytes() for name in names)
         if not rare:
@@ -78,27 +78,29 @@ def settle_arguments(
     """
     keys: list[bytes] = []
     numbers: dict[BucketSet, int] = {}
+    bucket_sets: list[bytes] = []
     steps: list[object] = []
     copied: list[int] = []
     for task in tasks:
-        step = task.step
-        steps += step, len(task.keys)
-        for index, charge in enumerate(task.charges):
-            bucket_set = charge.limits
+        step, place = task.step, len(keys)
+        keys += task.keys
+        steps += step, len(keys) - place
+        for charge in task.charges:
+            bucket_set, place = charge.limits, place + 1
+            if bucket_set not in numbers:
+                bucket_sets.append(describe(bucket_set, about if now is None else now))
+                numbers[bucket_set] = len(bucket_sets)
             cost = charge.digests if bucket_set.distinct else float(charge.cost)
             detail = charge.values if step == "give back" else charge.can_refuse
-            steps += numbers.setdefault(bucket_set, len(numbers) + 1), cost, detail
+            steps += numbers[bucket_set], cost, detail
             if not bucket_set.in_first_release:
-                copied.append(len(keys) + index)
-        keys += task.keys
+                copied.append(place)
     copies = {}
     for place in copied:
-        keys.append(copy_of(keys[place]))
-        copies[place + 1] = len(keys)
-    bucket_sets = [describe(bucket_set, about if now is None else now) for bucket_set in numbers]
-    return keys, pack(
-        [too_late, False if now is None else now, bucket_sets, steps, copies, *(receipt or ())]
-    )
+        keys.append(copy_of(keys[place - 1]))
+        copies[place] = len(keys)
+    time = False if now is None else now
+    return keys, pack([too_late, time, bucket_sets, steps, copies or False, *(receipt or ())])
 
 
 def describe(bucket_set: BucketSet, about: float) -> bytes:
@@ -115,12 +117,12 @@ def _describe(bucket_set: BucketSet, *starts: tuple[float, ...]) -> bytes:
         terms["starts"] = its_starts or False
     for index, place, dynamic in bucket_set.dynamic:
         buckets[index]["dynamic"] = {"place": place + 1, **dataclasses.asdict(dynamic)}
+        buckets[index]["width"] = bucket_set.buckets[index].width
     slots = len(bucket_set.layout.slots)
     return pack(
         _without_false(
             {
                 "signature": bucket_set.layout.signature,
-                "slots": slots,
                 "values_format": "<" + "dd" * slots,
                 "record_format": "<dfc0" + "dd" * slots,
                 "count_refused": bucket_set.count_refused,
@@ -139,7 +141,7 @@ def _without_false(terms: dict[str, object]) -> dict[str, object]:
 
 def _terms(bucket: Bucket, at: int) -> dict[str, object]:
     """Every number and switch of the bucket, under its name."""
-    terms: dict[str, object] = {"kind": bucket.kind, "at": at + 1, "width": bucket.width}
+    terms: dict[str, object] = {"kind": bucket.kind, "at": at + 1}
     for field in dataclasses.fields(bucket):
         if isinstance(value := getattr(bucket, field.name), int | float):
             terms[field.name] = value if isinstance(value, bool) else float(value)

@@ -1,7 +1,7 @@
 -- Carries out parts of bills in order, after arithmetic.lua. KEYS has the key of each charge,
 -- and then the copies, whose places there `copies` gives by the place of their charge.
 -- Returns the time and each charge's record as it found it, or only the time if it came too late.
--- A function marked "rare" is missing when there are only plain charges; see scripts.py.
+-- What is marked "rare" is missing when there are only plain charges; see scripts.py.
 
 local time = redis.call('TIME')
 local server_time = time[1] + time[2] / 1e6
@@ -11,13 +11,13 @@ if server_time > too_late then
   return cmsgpack.pack({ server_time })
 end
 now = now or server_time
-for index, packed in ipairs(bucket_sets) do
-  bucket_sets[index] = bucket_set_of(packed)
-  if not knows_time(bucket_sets[index], now) then return cmsgpack.pack({ server_time }) end
+for index = 1, #bucket_sets do bucket_sets[index] = bucket_set_of(bucket_sets[index]) end
+for _, bucket_set in ipairs(bucket_sets) do -- rare
+  if not knows_time(bucket_set, now) then return cmsgpack.pack({ server_time }) end
 end
 
-local stored, records, found, copy_of, counters = {}, {}, {}, {}, #KEYS
-for charge, place in pairs(copies) do
+local stored, records, found, copy_of, counters = {}, {}, {}, copies and {} or NONE, #KEYS
+for charge, place in pairs(copies or NONE) do -- rare
   copy_of[KEYS[charge]], counters = KEYS[place], counters - 1
 end
 for index = 1, counters do
@@ -62,7 +62,7 @@ end
 
 -- Nothing is written before here, so a Redis that is full or read-only charges nothing at all.
 for key, record in pairs(records) do
-  if record ~= stored[key] then save_record(key, copy_of[key], record, now) end
+  if record ~= stored[key] then save_record(key, record, now, copy_of[key]) end
 end
 -- A receipt, in case this answer is lost. In KEYS, it would fail the call while the slot moves.
 if receipt then redis.pcall('SET', receipt_key, receipt, 'EX', '86400') end
