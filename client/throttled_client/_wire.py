@@ -19,8 +19,11 @@ class ProtocolError(Exception):
     """The peer sent something that the protocol does not allow."""
 
 
-def encode(message: list[Any]) -> bytes:
-    body: bytes = msgpack.packb(message, unicode_errors="backslashreplace")
+def encode(message: list[Any], packer: msgpack.Packer | None = None) -> bytes:
+    """A caller with only one thread may save time by bringing its own `packer`."""
+    if packer is None:
+        packer = msgpack.Packer(unicode_errors="backslashreplace")
+    body: bytes = packer.pack(message)
     return _LENGTH.pack(len(body)) + body
 
 

@@ -34,7 +34,7 @@ from throttled.stores.base import Clock
 
 MAX_BYTES = 16 * 1024 * 1024
 _MAX_PAID = 10_000
-_MAX_ENDED = 200
+_MAX_ENDED = 500
 _MAX_PASSED = 4000
 _MESSAGE_BYTES = 1000
 _STEP_BYTES = 300
@@ -206,8 +206,9 @@ class Messages:
             if before and before is not message:
                 if before.scores:
                     session.missed_tags()
-                # The last few stay for a client that interleaves messages. Dropping the rest early
-                # keeps the table within the processor's cache.
+                # No mail server comes back to a message. For a client that interleaves them, the
+                # last few keep their answers but get no refund. More would not fit the CPU cache.
+                before.paid = []
                 self._ended.append(before.name)
                 if len(self._ended) > _MAX_ENDED:
                     self._newer.pop(self._ended.popleft(), None)

@@ -8,6 +8,7 @@ share one dict, so a hundred filters on senders cost one look-up.
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 from throttled.rules.addresses import parse_ip
@@ -34,6 +35,7 @@ class _View(NamedTuple):
     width: int = 0
 
     def reader(self) -> _Reader:
+        """For the text in lower case."""
         size, width = self.size, self.width
 
         def leading_bits(text: str) -> int | None:
@@ -41,9 +43,9 @@ class _View(NamedTuple):
             return address[1] >> (width - size) if address and address[0] == width else None
 
         readers: dict[str, _Reader] = {
-            "whole": str.lower,
-            "start": lambda text: text.lower()[:size],
-            "end": lambda text: text.lower()[-size:],
+            "whole": itemgetter(slice(None)),
+            "start": itemgetter(slice(size)),
+            "end": itemgetter(slice(-size, None)),
             "network": leading_bits,
             "number": number_of,
             "at least": lambda text: (number_of(text) or 0) >= size,
@@ -85,8 +87,9 @@ class FilterIndex:
             else:
                 texts = [value] if type(value) is str else texts_of(value)
             for text in texts:
+                lowered = text.lower()
                 for read, table in views:
-                    if hits := table.get(read(text)):
+                    if hits := table.get(read(lowered)):
                         found = sorted({*found, *hits})
         return found
 

@@ -65,8 +65,8 @@ def postfix_request(
 def _add_and_tidy(event: Event, reads: frozenset[str] | None) -> None:
     for field in ("sender", "recipient"):
         # Postfix delivers "ann@example.org." without the dot, so filters must not see it.
-        if text_of(event.get(field)).endswith(".") and type(event[field]) is str:
-            event[field] = event[field][:-1]
+        if type(address := event.get(field)) is str and address[-1:] == ".":
+            event[field] = address[:-1]
     if (
         (reads is None or "bounce" in reads)
         and "sender" in event

@@ -2,6 +2,8 @@
 
 from typing import Any, NoReturn
 
+import msgpack
+
 from throttled.engine.engine import Engine
 from throttled.engine.request import ALLOW, REFUSE, WAIT, Outcome, Request
 from throttled.rules.event import checked_event
@@ -13,6 +15,7 @@ from throttled.sources.connection import BadRequestError, Connection
 from throttled_client._wire import MAX_WORKER_FRAME, VERSION, ProtocolError, decode, encode
 
 _INFO_KEYS = ("client", "service", "dovecot_version", "client_limit")
+_PACKER = msgpack.Packer()
 
 
 class WorkerConnection(Connection):
@@ -45,7 +48,7 @@ class WorkerConnection(Connection):
             self._greeted.add(self)
 
     def fail_open(self) -> bytes:
-        return encode(["decision", self.message[1], "allow", 0, {}])
+        return encode(["decision", self.message[1], "allow", 0, {}], _PACKER)
 
     def closed(self) -> None:
         self._greeted.discard(self)
