@@ -133,4 +133,4 @@ def identity_of(charge: Charge[Limits]) -> Identity:
 def step_of(event: Event) -> Step:
     stage = event["event"]
     about = event.get("recipient" if stage == "postfix_rcpt" else "recipient_count")
-    return stage, (about if type(about) is str else text_of(about))[:MAX_TEXT], None
+    return stage, text_of(about)[:MAX_TEXT], None
